@@ -1,0 +1,139 @@
+"""What spans the methods: load, merge and fold."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Unpack
+
+from streamkron.core.errors import InputError
+from streamkron.core.statistic import State, Statistic
+from streamkron.core.tree import digest, flatten, revive
+from streamkron.core.types import Source
+from streamkron.engine.inputs import Frame, Inputs
+from streamkron.engine.run import RunOptions
+from streamkron.io.store.model_store import local_path, read_model
+from streamkron.model import changing
+from streamkron.model.data import Data
+from streamkron.model.fitting import fit
+from streamkron.model.method import Fit, Method
+from streamkron.model.record import from_tree
+from streamkron.model.result import Result
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The result that ``out=`` or ``save`` stored. What it keeps per subject stays on disk."""
+    model = from_tree(read_model(local_path(path)))
+    return model.method.result_type(model)
+
+
+def merge(
+    results: Iterable[Result[Any] | str | os.PathLike[str]],
+    *,
+    sources: Sequence[Source] | None = None,
+    **options: Unpack[RunOptions],
+) -> Any:
+    """The pooled fit of several results, or model stores, with the same settings and different subjects.
+
+    Args:
+        sources: Each result's data, for a method that must read them again and cannot find them.
+
+    Examples:
+        >>> import numpy as np, streamkron as sk
+        >>> site_a, site_b = np.random.default_rng(0).normal(size=(2, 4, 60, 20))
+        >>> len(sk.merge([sk.apvd(site_a, 3), sk.apvd(site_b, 3)]).subjects)
+        8
+    """
+    if isinstance(results, Result | str | os.PathLike):
+        raise InputError("merge takes a list of results or model stores: merge([first, second]).")
+    loaded = [load(item) if isinstance(item, str | os.PathLike) else item for item in results]
+    if not loaded or not all(isinstance(item, Result) for item in loaded):
+        raise InputError("merge takes a list of one or more results or model stores.")
+    if sources is not None and len(sources) != len(loaded):
+        raise InputError(f"sources has {len(sources)} entries for {len(loaded)} results. Give one for each.")
+    return type(loaded[0])(changing.merge([item._model for item in loaded], sources, options))
+
+
+def fold(
+    source: Source,
+    statistic: Statistic[State],
+    *,
+    paired: Mapping[str, Source] | None = None,
+    values: Mapping[str, Any] | None = None,
+    clusters: Any = None,
+    **options: Unpack[RunOptions],
+) -> State:
+    """Fold your own statistic over a cohort, with threads or dask, within a memory budget.
+
+    With ``out=``, a killed call resumes, and a repeated one reads only new subjects.
+
+    Args:
+        paired: Further cohorts by name, joined by subject id; a batch holds each as ``batch[name]``.
+        values: Likewise, values that come one per subject: arrays, mappings, or a coordinate's name.
+        clusters: For a statistic whose unit is "cluster": a label per subject, or a coordinate's name.
+    """
+    if not isinstance(statistic, Statistic):
+        raise InputError(
+            f"statistic must be an instance of a subclass of streamkron.Statistic, not {statistic!r}."
+        )
+    if (statistic.unit == "cluster") != (clusters is not None):
+        raise InputError("clusters= goes with a statistic whose unit is 'cluster'. Give both or neither.")
+    paired, values = (
+        dict(paired or {}),
+        {**(values or {}), **({} if clusters is None else {"clusters": clusters})},
+    )
+    if len({"x", *paired, *values}) <= len(paired) + len(values):
+        raise InputError("each name in paired= and values= must be used once, and 'x' is the source's.")
+    configuration = ""
+    if options.get("out") is not None:
+        try:
+            configuration = digest(statistic)
+        except TypeError as error:
+            raise InputError(
+                f"with out=, a statistic is recognised by its attributes, but {error}. Use numbers, text or arrays."
+            ) from None
+    method = _Fold(type(statistic).__qualname__, configuration, tuple(paired), tuple(values), statistic)
+    model = fit(method, options, x=source, **paired, **values)
+    if clusters is None:
+        return model.state  # type: ignore[no-any-return]
+    return revive(statistic.empty(), flatten(model.solution.clustered))
+
+
+class _Folded(NamedTuple):
+    clustered: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold(Method[Any, _Folded]):
+    kind: str
+    configuration: str
+    paired: tuple[str, ...]
+    values: tuple[str, ...]
+    _statistic: Statistic[Any] | None = field(default=None)
+
+    name = "fold"
+    solution_type = _Folded
+    result_type = Result
+
+    def bind(self, data: Data) -> Inputs:
+        if self._statistic is None:
+            raise InputError("a stored fold is continued by calling fold again with the same out=.")
+        inputs = Inputs.of(**{name: data.cohort(name) for name in ("x", *self.paired)})
+        return inputs.with_values(**{name: data.values(name, inputs.subjects) for name in self.values})
+
+    def statistic(self, frame: Frame) -> Statistic[Any] | None:
+        # New subjects may join old clusters, so a clustered state cannot be extended.
+        return None if self.needs_data() else self._statistic
+
+    def needs_data(self) -> str | None:
+        unit = None if self._statistic is None else self._statistic.unit
+        return (
+            "the statistic itself is not stored, or clusters span subjects"
+            if unit in (None, "cluster")
+            else None
+        )
+
+    def solve(self, fit: Fit[Any, _Folded]) -> _Folded:
+        if self._statistic is None or self._statistic.unit != "cluster":
+            return _Folded()
+        inputs, _ = fit.run.by_cluster(fit.inputs(), fit.inputs().values["clusters"])
+        return _Folded(fit.run.fold(inputs, self._statistic))

@@ -1,0 +1,80 @@
+"""What the subcommands share: the options of a run, and how a result is shown."""
+
+import argparse
+import os
+from collections.abc import Callable
+from typing import Any
+
+from streamkron.core.errors import InputError, require
+
+Arguments = argparse.Namespace
+
+
+def add_command(
+    commands: Any, name: str, run: Callable[[Arguments], None], summary: str
+) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=summary, allow_abbrev=False
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_run_options(
+    parser: argparse.ArgumentParser, out: str | None = "the model store; a rerun resumes"
+) -> None:
+    """``out`` is the help of --out; None for a command that defines it itself."""
+    group = parser.add_argument_group("running")
+    if out is not None:
+        group.add_argument("--out", metavar="MODEL", help=out)
+        group.add_argument(
+            "--report",
+            nargs="?",
+            const=True,
+            metavar="HTML",
+            help="also write a report (default: MODEL.html)",
+        )
+    group.add_argument(
+        "--memory", metavar="SIZE", help="the budget, such as 2GB (default: half of what is free)"
+    )
+    group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on the dask cluster with this scheduler")
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+
+def run_options(arguments: Arguments) -> dict[str, Any]:
+    """The keyword arguments that every method takes."""
+    options = {name: getattr(arguments, name, None) for name in ("memory", "workers", "progress", "out")}
+    report = getattr(arguments, "report", None)
+    if isinstance(report, str) and not os.path.isdir(os.path.dirname(report) or "."):
+        raise InputError(f"the folder of --report {report} does not exist. Create it first.")
+    if arguments.scheduler:
+        client = require("distributed", "distributed", "--scheduler").Client
+        try:
+            options["client"] = arguments.cleanup.enter_context(client(arguments.scheduler, timeout=10))
+        except (OSError, ValueError) as error:
+            raise InputError(f"no dask scheduler answers at {arguments.scheduler} ({error}).") from None
+    return options
+
+
+def show(result: Any, arguments: Arguments) -> None:
+    """Print a result, and write its report if one was asked for."""
+    print(result)
+    if arguments.report:
+        path = (
+            default_report_path(arguments.out or "report") if arguments.report is True else arguments.report
+        )
+        result.report(path)
+        print(f"report: {path}")
+
+
+def default_report_path(model: str) -> str:
+    return os.path.normpath(model).removesuffix(".zarr") + ".html"
+
+
+def rank(text: str) -> int | tuple[int | None, int | None]:
+    """``10``, or a pair such as ``10,5`` or ``10,none``."""
+    if "," not in text:
+        return int(text)
+    left, right = (None if side.strip().lower() in ("", "none") else int(side) for side in text.split(","))
+    return left, right

@@ -1,0 +1,1 @@
+"""Errors, batches and the statistic protocol: what every other layer shares."""

@@ -1,0 +1,1 @@
+"""Runs a statistic over data: the plan, the executors, spilling, checkpoints and progress."""

@@ -1,0 +1,1 @@
+"""Independent components, and the spectra and subject maps that go with them."""

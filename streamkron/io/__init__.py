@@ -1,0 +1,1 @@
+"""Readers, cleaning, validation and the stores."""

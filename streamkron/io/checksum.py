@@ -1,0 +1,13 @@
+"""CRC32C, the checksum of zarr's ``crc32c`` codec."""
+
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+
+def crc32c(data: Any, start: int = 0) -> int:
+    """The checksum of bytes or of a contiguous array, continued from ``start``."""
+    if isinstance(data, memoryview | bytearray):
+        data = np.frombuffer(data, np.uint8)
+    return int(google_crc32c.extend(start, data))

@@ -1,0 +1,47 @@
+"""One module per format. Each turns a source into an ``Opened``; none is imported until it is needed."""
+
+import os
+from collections.abc import Mapping
+
+from streamkron.core.errors import InputError
+from streamkron.core.types import Source
+from streamkron.io.cohort import Opened
+from streamkron.io.request import Request
+
+
+def open_source(source: Source, request: Request) -> Opened:
+    if isinstance(source, Opened):
+        return source
+    if isinstance(source, str | os.PathLike):
+        from streamkron.io.formats.paths import open_path
+
+        return open_path(os.fspath(source), request)
+    library = type(source).__module__.partition(".")[0]
+    if library == "xarray":
+        from streamkron.io.formats.labelled import open_xarray
+
+        return open_xarray(source, request)
+    if library == "zarr":
+        from streamkron.io.formats.zarr_group import open_zarr_object
+
+        return open_zarr_object(source, request)
+    if library == "nibabel":
+        from streamkron.io.formats.neuro import open_neuro
+
+        return open_neuro([source], None, request)
+    if library == "pandas":
+        from streamkron.io.formats.labelled import open_pandas
+
+        return open_pandas(source, request)
+    if hasattr(source, "shape") and hasattr(source, "dtype"):
+        from streamkron.io.formats.arrays import open_array
+
+        return open_array(source, request)
+    if isinstance(source, Mapping | list | tuple):
+        from streamkron.io.formats.collections import open_collection
+
+        return open_collection(source, request)
+    raise InputError(
+        f"a {type(source).__name__} is not a source. Pass a path, an array, an xarray object, "
+        "or a list, mapping or iterator of matrices."
+    )

@@ -1,0 +1,164 @@
+"""The labels that come off at the reader and go back on in the result."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamkron.core.errors import InputError, listing
+from streamkron.core.types import Array, Tree
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The rows or the columns of every subject."""
+
+    name: str
+    size: int
+    coords: Mapping[str, Array] = field(default_factory=dict)
+    """Labels along the axis. The one under the axis's own name identifies its entries."""
+    stacked: Mapping[str, int] = field(default_factory=dict)
+    """The dimensions that were stacked into this axis, in C order, with their sizes."""
+    kept: Array | None = None
+    """The entries that methods see, if not all. The others are NaN in results."""
+
+    @property
+    def used(self) -> int:
+        return self.size if self.kept is None else len(self.kept)
+
+    @property
+    def keys(self) -> list[str]:
+        """The coordinates that identify an entry."""
+        return (
+            [self.name]
+            if self.name in self.coords
+            else [name for name in self.stacked if name in self.coords]
+        )
+
+    def describe(self, index: int) -> str:
+        """``voxel 1042`` or ``channel 'Cz'``, for the entry that methods see at ``index``."""
+        index = int(index if self.kept is None else self.kept[index])
+        if not self.keys:
+            return f"{self.name} {index}"
+        return ", ".join(f"{key} {listing([self.coords[key][index]])}" for key in self.keys)
+
+    def expand(self, values: Array, axis: int) -> Array:
+        """Put NaN where entries were left out."""
+        if self.kept is None:
+            return values
+        shape = (*values.shape[:axis], self.size, *values.shape[axis + 1 :])
+        full = np.full(shape, np.nan, np.result_type(values.dtype, np.float32))
+        full[(slice(None),) * axis + (self.kept,)] = values
+        return full
+
+    def compress(self, values: Array, axis: int) -> Array:
+        """Undo ``expand``."""
+        return values if self.kept is None else np.take(values, self.kept, axis)
+
+    def renamed(self, name: str) -> "Axis":
+        """The same labels under another name, as the second axis of a covariance needs."""
+        suffix = name.removeprefix(self.name) if name.startswith(self.name) else f"_{name}"
+        coords = {name if key == self.name else key + suffix: values for key, values in self.coords.items()}
+        return replace(
+            self, name=name, coords=coords, stacked={key + suffix: n for key, n in self.stacked.items()}
+        )
+
+    def order_in(self, other: "Axis", who: str) -> Array | None:
+        """Where each of our entries stands in ``other``; None if they stand alike."""
+        fix = "Bring the data to the same labels and shape first."
+        if other.size != self.size:
+            raise InputError(
+                f"{who} has {other.size:,} entries along {self.name!r}, not {self.size:,}. {fix}"
+            )
+        if self.stacked and other.stacked and not (self.keys and set(self.keys) == set(other.keys)):
+            if list(self.stacked.values()) != list(other.stacked.values()):
+                raise InputError(
+                    f"{who} has rows of shape {dict(other.stacked)}, not {dict(self.stacked)}. {fix}"
+                )
+        theirs = self.keys if set(self.keys) == set(other.keys) else other.keys
+        if not self.keys or len(theirs) != len(self.keys):
+            return None
+        pairs = [(self.coords[a], other.coords[b]) for a, b in zip(self.keys, theirs, strict=True)]
+        if all(_same_labels(a, b) for a, b in pairs):
+            return None
+        ours = list(zip(*(a.tolist() for a, _ in pairs), strict=True))
+        place = {label: i for i, label in enumerate(zip(*(b.tolist() for _, b in pairs), strict=True))}
+        absent = [label[0] if len(label) == 1 else label for label in ours if label not in place]
+        if absent:
+            raise InputError(f"{who} has other {self.name!r} labels: it lacks {listing(absent)}. {fix}")
+        if len(place) < self.size:
+            raise InputError(f"{who} has its {self.name!r} labels in another order, and some repeat. {fix}")
+        return np.array([place[label] for label in ours])
+
+
+def _same_labels(first: Array, second: Array) -> bool:
+    if first.dtype.kind == "f" and second.dtype.kind in "fiu":
+        # Labels that passed through float32 differ by rounding, which is far below their spacing.
+        steps = np.diff(np.unique(first))
+        slack = min(1e-6 * np.abs(first).max(), 0.01 * steps.min(initial=np.inf))
+        return bool(np.allclose(first, second, rtol=0, atol=slack, equal_nan=True))
+    return bool(first.tolist() == second.tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What all subjects of a cohort share."""
+
+    row: Axis
+    column: Axis
+    """For a ragged cohort, the longest subject's."""
+    sampling_interval: float | None = None
+    """The time between columns, in seconds."""
+    space: Mapping[str, Tree] = field(default_factory=dict)
+    """What a format needs to write maps back: its ``kind``, and for instance a grid and an affine."""
+    recipe: Mapping[str, Tree] = field(default_factory=dict)
+    """The options of ``open_cohort`` that apply to new data too."""
+
+    @property
+    def tensor_shape(self) -> tuple[int, ...]:
+        """A subject's shape before its dimensions were stacked, if no rows are left out."""
+        sizes = tuple(self.row.stacked.values())
+        whole = bool(sizes) and math.prod(sizes) == self.row.used
+        return (*(sizes if whole else (self.row.used,)), self.column.used)
+
+
+def stacked_axis(sizes: Mapping[str, int], coords: Mapping[str, tuple[tuple[str, ...], Array]]) -> Axis:
+    """The row axis of one or more dimensions; ``coords`` maps names to (dimensions, values)."""
+    names = list(sizes)
+    if len(names) == 1:
+        along = {key: values for key, (dims, values) in coords.items() if dims == (names[0],)}
+        return Axis(names[0], sizes[names[0]], along)
+    indices = {name: ((name,), np.arange(size, dtype=np.int32)) for name, size in sizes.items()}
+    flat = {}
+    for key, (dims, values) in {**indices, **coords}.items():
+        if dims and set(dims) <= set(names):
+            ordered = values.transpose([dims.index(name) for name in names if name in dims])
+            spread = ordered.reshape([sizes[name] if name in dims else 1 for name in names])
+            flat[key] = np.broadcast_to(spread, tuple(sizes.values())).reshape(-1)
+    return Axis("row", math.prod(sizes.values()), flat, dict(sizes))
+
+
+def label(values: Any, *axes: Axis | str, shared: bool = True, **attrs: Any) -> "xr.DataArray":
+    """Values as a DataArray. An axis given by name alone is numbered from 0, as components are.
+
+    Values that are ``shared`` with a model come back read-only, so that the model cannot be changed.
+    """
+    import xarray as xr
+
+    dims, coords = [], {}
+    if not hasattr(values, "dask"):
+        values = np.asarray(values).view()
+        values.flags.writeable &= not shared
+    for position, axis in enumerate(axes):
+        if isinstance(axis, str):
+            axis = Axis(axis, values.shape[position], {axis: np.arange(values.shape[position])})
+        if values.shape[position] != axis.size:
+            values = axis.expand(values, position)
+        dims.append(axis.name)
+        coords.update({key: (axis.name, labels) for key, labels in axis.coords.items()})
+    return xr.DataArray(values, dims=dims, coords=coords, attrs=attrs)

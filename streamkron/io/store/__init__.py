@@ -1,0 +1,1 @@
+"""The model store: immutable segments, and one manifest that is replaced atomically."""

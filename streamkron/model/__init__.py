@@ -1,0 +1,1 @@
+"""What every method shares: fitting, resuming, updating, dropping, merging, saving and loading."""

@@ -1,0 +1,266 @@
+"""Update, drop, merge and re-solve: each does what the method's statistic allows, or reads the old data."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamkron.core.errors import InputError, listing
+from streamkron.core.statistic import can_subtract
+from streamkron.core.tree import digest
+from streamkron.core.types import Array
+from streamkron.engine.inputs import Frame, Inputs, join_frames, join_inputs
+from streamkron.engine.run import Run, RunOptions
+from streamkron.io.conform import check_same_space
+from streamkron.io.store.result_copy import copied_identity
+from streamkron.io.subjects import PERSON, as_ids, find
+from streamkron.model.data import Data
+from streamkron.model.fitting import changed_subjects, combine, solve, stamped, summarise, summary_of
+from streamkron.model.method import Method, Solution
+from streamkron.model.old_data import old_data
+from streamkron.model.record import Model, from_tree
+from streamkron.model.storing import begin, check_replaceable, difference, finish
+
+
+def _already_done(run: Run, model: Model[Any], step: str) -> Model[Any] | None:
+    """Checks that ``out=`` may be replaced. If it holds this very change already, that is the answer."""
+    begin(run, model.settings())
+    if run.writer is None or not (tree := run.writer.model()):
+        return None
+    stored = from_tree(tree, model.method)
+    if step and stored.step == step:
+        cut_short = stored.identity == model.identity and copied_identity(run.writer.path) != stored.identity
+        if cut_short or model.identity in stored.lineage[-1:]:
+            return finish(run.writer, stored)
+    check_replaceable(run.writer, stored, model, "Choose another out=.")
+    return None
+
+
+def update(
+    model: Model[Solution], arguments: Mapping[str, Any], source: Any, options: RunOptions
+) -> Model[Solution]:
+    method, before = model.method, model.frame
+    with Run(**options) as run:
+        data = Data(arguments, before)
+        new = method.bind(data)
+        offset = 0 if new.subjects.named else before.subjects.next_number
+        new = stamped(run, method, new)
+        step = (
+            ""
+            if new.subjects.stamps is None
+            else digest(["update", new.subjects.labels, new.subjects.stamps])
+        )
+        if done := _already_done(run, model, step):
+            return done
+        new = new.with_subjects(new.subjects.numbered_from(offset))
+        frame = join_frames([before, new.frame])
+        frame.subjects.check_unique("The model has it already. Leave it out, or drop it first to replace it.")
+        if step and step == model.step:
+            raise InputError(
+                "the last update added these very subjects: they would be counted twice. Leave them out."
+            )
+        method.check(run, frame)
+        everyone, origins, stale = None, model.origins, False
+        if why := method.needs_data():
+            positions = np.arange(before.count)
+            old, origins = old_data(run, model, positions, source, why)
+            stale = bool(changed_subjects(before, old, positions).any())
+            everyone = method.prepare(join_inputs([old, new]))
+            frame = everyone.frame
+        if everyone is not None and stale:
+            summary = summarise(run, method, frame, everyone)
+        else:
+            summary = combine(
+                method, frame, [summary_of(model), summarise(run, method, frame, method.prepare(new))]
+            )
+        reused = np.concatenate([np.arange(before.count), np.full(new.frame.count, -1)])
+        origins = (*origins, data.origin(offset))
+        return solve(run, method, frame, summary, _lend(everyone), model, reused, origins=origins, step=step)
+
+
+def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> Model[Solution]:
+    method = model.method
+    ids = as_ids([ids] if isinstance(ids, str) or not isinstance(ids, Iterable) else _plain_ids(ids))
+    step = digest(["drop", sorted(map(str, ids.tolist()))])
+    with Run(**options) as run:
+        if done := _already_done(run, model, step):
+            return done
+        leaving = _positions(model.frame, ids)
+        staying = np.setdiff1d(np.arange(model.frame.count), leaving)
+        if not len(staying):
+            raise InputError("no subject would be left. Drop fewer, or delete the model.")
+        frame = model.frame.take(staying)
+        method.check(run, frame)
+        statistic, summary = method.statistic(frame), summary_of(model, staying)
+        rest, origins, why = None, model.origins, method.needs_data()
+        if why or (model.state is not None and statistic is not None and not can_subtract(statistic)):
+            rest, origins = old_data(run, model, staying, source, why or "the statistic cannot be undone")
+            stale = changed_subjects(model.frame, rest, staying).any()
+            rest = method.prepare(rest)
+            frame = rest.frame
+            if stale or model.state is not None:
+                summary = summarise(run, method, frame, rest)
+        elif model.state is not None and statistic is not None:
+            gone, _ = old_data(run, model, leaving, source, "their part must be taken out of a sum")
+            part = summarise(run, method, model.frame, method.prepare(gone))
+            sums = model.frame.subjects.checksums
+            if sums is not None and (other := sums[leaving] != part.checksums).any():
+                raise InputError(
+                    f"the data given for subject {listing(gone.subjects.ids[other])} are not those that were fitted, "
+                    "so they cannot be taken out. Pass the original data as source=, or fit again without them."
+                )
+            summary = summary._replace(state=statistic.subtract(model.state, part.state))
+        origins = tuple(origin.without_values() for origin in origins)
+        return solve(run, method, frame, summary, _lend(rest), model, staying, origins=origins, step=step)
+
+
+def _plain_ids(ids: Any) -> Any:
+    return np.atleast_1d(ids.values) if hasattr(ids, "dims") else ids
+
+
+def _positions(frame: Frame, ids: Array) -> Array:
+    """The subjects with these ids, in the order given, then all those of the people with these ids."""
+    subjects = frame.subjects
+    if not len(ids):
+        raise InputError("no ids were given. Name the subjects to drop.")
+    own = subjects.positions_of(ids)
+    people = subjects.coords.get(PERSON)
+    is_person = np.zeros(len(ids), bool) if people is None else find(people, ids) >= 0
+    if (unknown := (own < 0) & ~is_person).any():
+        raise InputError(
+            f"the model has no subject {listing(ids[unknown])}. Its ids are {listing(subjects.ids)}."
+        )
+    found = own[own >= 0]
+    if people is not None and is_person.any():
+        unclear = is_person & (own >= 0) & (people[own].astype(str) != ids.astype(str))
+        if unclear.any():
+            raise InputError(
+                f"{listing(ids[unclear])} is both a person and another person's subject, so it is unclear "
+                "whom to drop. Fit with ids that differ from the people's."
+            )
+        found = np.concatenate([found, np.flatnonzero(find(ids[is_person], people) >= 0)])
+    return np.asarray(found[np.sort(np.unique(found, return_index=True)[1])])
+
+
+def merge(
+    models: Sequence[Model[Solution]], sources: Sequence[Any] | None, options: RunOptions
+) -> Model[Solution]:
+    first = models[0]
+    method = first.method
+    for number, model in enumerate(models[1:], 2):
+        _check_mergeable(model, first, number)
+    if len({model.identity for model in models}) < len(models):
+        raise InputError("one model is given twice, so its subjects would be counted twice. Give each once.")
+    frames, offsets = [first.frame], [0]
+    for model in models[1:]:
+        subjects = model.frame.subjects
+        offsets.append(0 if subjects.named else max(frame.subjects.next_number for frame in frames))
+        frames.append(replace(model.frame, subjects=subjects.numbered_from(offsets[-1])))
+    frame = join_frames(frames)
+    frame.subjects.check_unique("Two of the models hold it. Drop it from one of them first.")
+    step = digest(["merge", [model.identity for model in models]])
+    lineage = tuple(identity for model in reversed(models) for identity in model.ancestry())
+    with Run(**options) as run:
+        if done := _already_done(run, replace(first, frame=frame, lineage=lineage), step):
+            return done
+        method.check(run, frame)
+        everyone, stale = None, False
+        origins = [model.origins for model in models]
+        if why := method.needs_data():
+            parts = []
+            for i, model in enumerate(models):
+                positions = np.arange(model.frame.count)
+                part, origins[i] = old_data(run, model, positions, sources and sources[i], why)
+                stale |= bool(changed_subjects(model.frame, part, positions).any())
+                parts.append(part.with_subjects(part.subjects.numbered_from(offsets[i])))
+            everyone = method.prepare(join_inputs(parts))
+            frame = everyone.frame
+        if everyone is not None and stale:
+            summary = summarise(run, method, frame, everyone)
+        else:
+            summary = combine(method, frame, [summary_of(model) for model in models])
+        reused = np.concatenate([np.arange(first.frame.count), np.full(frame.count - first.frame.count, -1)])
+        moved = [
+            replace(o, offset=o.offset + by) for each, by in zip(origins, offsets, strict=True) for o in each
+        ]
+        return solve(
+            run,
+            method,
+            frame,
+            summary,
+            _lend(everyone),
+            first,
+            reused,
+            origins=moved,
+            step=step,
+            lineage=lineage,
+        )
+
+
+def _check_mergeable(model: Model[Any], first: Model[Any], number: int) -> None:
+    """Refuses a model whose settings or labels differ from the first's."""
+    who = f"model {number}"
+    ours, theirs = (
+        {
+            "method": each.method.name,
+            **each.method.stored(),
+            **{k: v for k, v in each.reading.items() if "mask" not in k},
+        }
+        for each in (first, model)
+    )
+    if differing := difference(ours, theirs):
+        raise InputError(
+            f"model 1 has {differing[0]}, and {who} has {differing[1]}. Fit both with the same settings."
+        )
+    if model.frame.layouts.keys() != first.frame.layouts.keys():
+        raise InputError(
+            f"{who} was fitted to other kinds of data than model 1. Fit both with the same arguments."
+        )
+    for name, like in first.frame.layouts.items():
+        layout = model.frame.layouts[name]
+        check_same_space(like, layout, who)
+        pairs = [
+            (like.row, layout.row),
+            *([(like.column, layout.column)] * (like.column.size == layout.column.size)),
+        ]
+        for axis, other in pairs:
+            if axis.order_in(other, who) is not None:
+                raise InputError(
+                    f"{who} has its {axis.name!r} labels in another order. Sort them alike, and fit again."
+                )
+            if digest(axis.compress(np.arange(axis.size), 0)) != digest(
+                other.compress(np.arange(other.size), 0)
+            ):
+                raise InputError(
+                    f"{who} has another mask: it uses {other.used:,} entries along {axis.name!r}, and model 1 uses "
+                    f"{axis.used:,}. Fit both with the same mask."
+                )
+
+
+def solve_again(
+    model: Model[Solution], method: Method[Any, Solution], options: RunOptions, source: Any = None
+) -> Model[Solution]:
+    """The same statistic under other settings of the solver."""
+    step = digest(["solve", method.stored()])
+    with Run(**options) as run:
+        if done := _already_done(run, model, step):
+            return done
+        method.check(run, model.frame)
+        positions = np.arange(model.frame.count)
+
+        def inputs() -> Inputs:
+            return method.prepare(old_data(run, model, positions, source, method.needs_data() or "")[0])
+
+        summary = summary_of(model)
+        return solve(
+            run, method, model.frame, summary, inputs, model, positions, origins=model.origins, step=step
+        )
+
+
+def _lend(inputs: Inputs | None) -> Callable[[], Inputs]:
+    def lend() -> Inputs:
+        assert inputs is not None, "a solver asked for data, but its method's needs_data gave no reason"
+        return inputs
+
+    return lend

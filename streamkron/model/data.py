@@ -1,0 +1,144 @@
+"""A call's data arguments: opens them, and remembers how to find them again."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from streamkron.core.errors import InputError
+from streamkron.core.tree import digest
+from streamkron.core.types import Array, Tree
+from streamkron.engine.inputs import Frame
+from streamkron.io.cohort import Cohort, Opened
+from streamkron.io.masking import without_nan_rows
+from streamkron.io.opening import PROCESSING, as_cohort, open_cohort
+from streamkron.io.per_subject import per_subject
+from streamkron.io.subjects import Subjects
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where some of a model's subjects came from."""
+
+    stored: dict[str, Tree] | None
+    """The arguments, if they can be stored: paths with their options, and values per subject."""
+    offset: int = 0
+    """What was added to the numbers of unnamed subjects."""
+    live: Mapping[str, Any] | None = None
+    """The arguments themselves, in the process that made the fit."""
+
+    def arguments(self) -> Mapping[str, Any] | None:
+        if self.live is not None or self.stored is None:
+            return self.live
+        return {
+            name: open_cohort(entry["source"], **entry["options"]) if "source" in entry else entry["value"]
+            for name, entry in self.stored.items()
+        }
+
+    def without_values(self) -> "Origin":
+        """After a drop: stored responses would still tell of those who left."""
+        holds_values = any(
+            isinstance(entry.get("value"), np.ndarray) for entry in (self.stored or {}).values()
+        )
+        return replace(self, stored=None) if holds_values else self
+
+
+@dataclass(eq=False)
+class Data:
+    """What ``Method.bind`` is given."""
+
+    arguments: Mapping[str, Any]
+    like: Frame | None = None
+    """The frame of the model that these data are for."""
+    nan_rows: int = 0
+    _cohorts: dict[str, tuple[Cohort, Opened, bool]] = field(default_factory=dict)
+    _values: dict[str, Any] = field(default_factory=dict)
+
+    def given(self, name: str) -> bool:
+        return self.arguments.get(name) is not None
+
+    def cohort(self, name: str, *, samples: bool = False) -> Opened:
+        """An argument that holds a matrix per subject. With ``samples``, a 2-D source holds a subject per row."""
+        if name not in self._cohorts:
+            like = None if self.like is None else self.like.layouts.get(name)
+            cohort = as_cohort(self._required(name), like=like, samples=samples)
+            self._cohorts[name] = cohort, cohort._opened, samples
+        return self._cohorts[name][1]
+
+    def values(self, name: str, subjects: Subjects) -> Array:
+        """An argument that holds a value, or a vector, per subject, in the order of ``subjects``."""
+        argument = self._required(name)
+        values = per_subject(subjects, argument, name)
+        self._values[name] = argument if isinstance(argument, str) and argument in subjects.coords else values
+        return values
+
+    def _required(self, name: str) -> Any:
+        if not self.given(name):
+            raise InputError(f"{name} is missing. Pass the same kinds of data as in the fit.")
+        return self.arguments[name]
+
+    def leave_out_nan_rows(self) -> bool:
+        """At a first fit that met NaN: whether there are rows to leave out, so that another try is worthwhile."""
+        if self.like is not None or self.nan_rows:
+            return False
+        for name, (cohort, opened, samples) in self._cohorts.items():
+            if not samples and (fewer := without_nan_rows(opened)) is not None:
+                self.nan_rows += opened.reader.shape[1] - fewer.reader.shape[1]
+                self._cohorts[name] = cohort, fewer, samples
+        return self.nan_rows > 0
+
+    def coordinate_names(self) -> dict[str, str]:
+        """The arguments that name a subject coordinate; they apply to new data too."""
+        return {name: value for name, value in self._values.items() if isinstance(value, str)}
+
+    def reading(self) -> dict[str, Tree]:
+        """The options of reading that count as settings, as this call gave them."""
+        options = {}
+        for name, (cohort, _, _) in self._cohorts.items():
+            suffix = "" if name == "x" else f" of {name}"
+            given = cohort._options
+            options |= {key + suffix: given[key] for key in PROCESSING if key in given}
+            if isinstance(given.get("mask"), str) and given["mask"] == "auto":
+                options["mask" + suffix] = "auto"
+            elif "mask" in given:
+                row = (cohort if self.like is None else open_cohort(cohort))._opened.layout.row
+                options["mask" + suffix] = f"{row.used:,} rows ({digest(row.kept)[:8]})"
+        return options
+
+    def origin(self, offset: int = 0) -> Origin:
+        stored: dict[str, Tree] = {name: {"value": value} for name, value in self._values.items()}
+        live = {**self.arguments, **{name: cohort for name, (cohort, _, _) in self._cohorts.items()}}
+        for name, (cohort, _, _) in self._cohorts.items():
+            # The model's own rows apply when it reads again, and credentials are never stored.
+            options = {
+                key: value for key, value in cohort._options.items() if key not in ("mask", "storage_options")
+            }
+            source = _lasting(cohort._source)
+            if source is None or not _is_plain(options):
+                return Origin(None, offset, live)
+            if isinstance(options.get("subject_table"), str | os.PathLike):
+                options["subject_table"] = _lasting(options["subject_table"])
+            stored[name] = {"source": source, "options": options}
+        return Origin(stored, offset, live)
+
+
+def _lasting(source: Any) -> Tree:
+    """Paths as they can be found from any folder; None for anything else, and for URLs that may hold secrets."""
+    if isinstance(source, str | os.PathLike):
+        path = os.fspath(source)
+        if "://" in path:
+            return None if "@" in path or "?" in path else path
+        return os.path.abspath(os.path.expanduser(path))
+    if isinstance(source, Mapping | list | tuple):
+        paths = [_lasting(item) for item in (source.values() if isinstance(source, Mapping) else source)]
+        if all(path is not None for path in paths):
+            return dict(zip(source, paths, strict=True)) if isinstance(source, Mapping) else paths
+    return None
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+    return value is None or isinstance(value, str | int | float | os.PathLike | np.ndarray | np.generic)

@@ -1,0 +1,87 @@
+"""All that a fitted model consists of, and its stored form."""
+
+import importlib
+import uuid
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Generic
+
+from streamkron.core.errors import StoreError
+from streamkron.core.tree import flatten, leaves_of, rebuild, revive
+from streamkron.core.types import Tree
+from streamkron.core.version import __version__
+from streamkron.engine.inputs import Frame
+from streamkron.io.store.table import Table
+from streamkron.linalg.subspaces import Match
+from streamkron.model.data import Origin
+from streamkron.model.method import METHODS, Method, Solution
+
+_REMEMBERED = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Generic[Solution]):
+    method: Method[Any, Solution]
+    frame: Frame
+    state: Any
+    table: Table
+    solution: Solution
+    reading: dict[str, Tree] = field(default_factory=dict)
+    """The options of reading that count as settings."""
+    coordinate_names: dict[str, str] = field(default_factory=dict)
+    origins: tuple[Origin, ...] = ()
+    """Kept only if the method may need old data again."""
+    matches: dict[str, Match] = field(default_factory=dict)
+    passes: int = 0
+    step: str = ""
+    """Identifies the change that made this model from its parent, so that it is never applied twice."""
+    lineage: tuple[str, ...] = ()
+    """The identities of its ancestors."""
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+    version: str = __version__
+
+    def settings(self) -> dict[str, Tree]:
+        return {"method": self.method.name, **self.method.settings(), **self.reading}
+
+    def ancestry(self) -> tuple[str, ...]:
+        return (*self.lineage[-_REMEMBERED:], self.identity)
+
+    def tables(self) -> list[Table]:
+        return [self.table, *(leaf for leaf in leaves_of(flatten(self.solution)) if isinstance(leaf, Table))]
+
+    def to_tree(self) -> Tree:
+        origins = tuple(replace(origin, live=None) for origin in self.origins)
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        method = {"name": self.method.name, "fields": self.method.stored()}
+        return flatten({**values, "method": method, "origins": origins})
+
+
+def from_tree(tree: Tree, method: Method[Any, Any] | None = None) -> Model[Any]:
+    """A stored model. A ``method`` of the same name lends it the fields that are not stored."""
+    kind = _method_type(tree["method"]["name"])
+    stored = rebuild(kind, tree["method"]["fields"])
+    if type(method) is kind:
+        stored = replace(
+            stored, **{name: value for name, value in vars(method).items() if name.startswith("_")}
+        )
+    frame = rebuild(Frame, tree["frame"])
+    statistic = stored.statistic(frame)
+    revived = {
+        "method": stored,
+        "frame": frame,
+        "state": tree["state"] if statistic is None else revive(statistic.empty(), tree["state"]),
+        "solution": rebuild(kind.solution_type, tree["solution"]),
+        "origins": rebuild(tuple[Origin, ...], tree["origins"]),
+        "matches": rebuild(dict[str, Match], tree["matches"]),
+    }
+    return Model(**{**tree, **revived})
+
+
+def _method_type(name: str) -> type[Method[Any, Any]]:
+    package = importlib.import_module("streamkron")
+    if name not in METHODS and name in package.__all__:
+        getattr(package, name)  # Imports the method's module.
+    if name not in METHODS:
+        raise StoreError(
+            f"this model was fitted by {name!r}, which this streamkron does not have. Upgrade it."
+        )
+    return METHODS[name]

@@ -1,0 +1,234 @@
+"""What every method returns."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, Unpack
+
+import numpy as np
+
+from streamkron.core.errors import InputError, listing
+from streamkron.core.types import Source
+from streamkron.engine.inputs import Frame, Inputs
+from streamkron.engine.run import Run, RunOptions
+from streamkron.io.layout import Axis, Layout, label
+from streamkron.io.store.model_store import local_path
+from streamkron.io.store.table import Table
+from streamkron.model import changing, storing
+from streamkron.model.data import Data
+from streamkron.model.method import Solution
+from streamkron.model.old_data import named_arguments
+from streamkron.model.record import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+Path = str | os.PathLike[str]
+
+
+class Result(Generic[Solution]):
+    """A fitted model. It never changes: ``update`` and ``drop`` return a new one."""
+
+    _variables: ClassVar[tuple[str, ...]] = ()
+    """The attributes that make up ``to_dataset``: DataArrays, numbers, or None where not defined."""
+    _maps: ClassVar[str | None] = None
+    """The variable that is exported as an image by default."""
+    _model: Model[Solution]
+
+    def __init__(self, model: Model[Solution]) -> None:
+        vars(self)["_model"] = model
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a result is immutable")
+
+    @property
+    def method(self) -> str:
+        """The name of the function that made it."""
+        return self._model.method.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of the fit, and the options of reading that change the values."""
+        return {**self._model.method.settings(), **self._model.reading}
+
+    @property
+    def subjects(self) -> list[Any]:
+        """The ids, in order."""
+        return list(self._frame.subjects.ids.tolist())
+
+    @property
+    def skipped(self) -> dict[str, str]:
+        """The subjects that ``on_error="skip"`` left out, with the reasons."""
+        return dict(self._frame.subjects.skipped)
+
+    @property
+    def passes(self) -> int:
+        """How many passes over raw data the call that made this result took."""
+        return self._model.passes
+
+    @property
+    def matches(self) -> "xr.Dataset | None":
+        """After an update, drop or merge: each component's predecessor (-1: none), and the cosine between them.
+
+        A negative cosine means that the sign has changed.
+        """
+        import xarray as xr
+
+        variables = {}
+        for dimension, match in self._model.matches.items():
+            prefix = dimension.removesuffix("component")
+            variables[f"{prefix}previous"] = label(match.previous, dimension)
+            variables[f"{prefix}similarity"] = label(match.similarity, dimension)
+        return xr.Dataset(variables) if variables else None
+
+    def to_dataset(self) -> "xr.Dataset":
+        """The fitted arrays and numbers in one Dataset, with the settings as attributes."""
+        import xarray as xr
+
+        found = {name: value for name in self._variables if (value := getattr(self, name)) is not None}
+        settings = {name: _brief(value) for name, value in self.settings.items()}
+        attrs = {
+            "method": self.method,
+            "streamkron_version": self._model.version,
+            "subjects": self._frame.count,
+        }
+        return xr.Dataset(found, attrs={**settings, **attrs})
+
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
+        """Write a model store, which ``streamkron.load`` opens.
+
+        A store that holds another model is replaced only with ``overwrite``; any other path never is.
+        """
+        replaces_own = any(
+            folder.is_relative_to(local_path(path))
+            for table in self._model.tables()
+            for folder in table.folders
+        )
+        stored = storing.save(self._model, path, overwrite)
+        if replaces_own:  # The commit may have rewritten segments that this result refers to.
+            vars(self).clear()
+            vars(self)["_model"] = stored
+
+    def update(self, *data: Any, source: Any = None, **options: Any) -> Self:
+        """The fit of all subjects, old and new. Takes the fit's own data arguments, and the options of a run.
+
+        Args:
+            source: The old data, for a method that must read them again and cannot find them.
+        """
+        named = {name: options.pop(name) for name in self._model.method.arguments if name in options}
+        run_options: Any = options
+        return type(self)(
+            changing.update(self._model, named_arguments(self._model, data, named), source, run_options)
+        )
+
+    def drop(self, ids: Any, *, source: Any = None, **options: Unpack[RunOptions]) -> Self:
+        """The fit without some subjects. A person's id drops all of that person's matrices.
+
+        Args:
+            source: The old data, for a method that must read some again and cannot find them.
+        """
+        return type(self)(changing.drop(self._model, ids, source, options))
+
+    def plot(self) -> "Figure":
+        """Draw what is worth a first look."""
+        raise NotImplementedError
+
+    def report(self, path: Path) -> None:
+        """Write one self-contained HTML page."""
+        from streamkron.model.reporting import write_report
+
+        write_report(self, path)
+
+    def to_nifti(self, path: Path | None = None, *, variable: Any = None) -> Any:
+        """Maps as a NIfTI image, for data that came from volumes; written to ``path`` if given.
+
+        Args:
+            variable: The name of another of the result's arrays, or a DataArray over its rows.
+        """
+        return self._export("nifti", path, variable)
+
+    def to_cifti(self, path: Path | None = None, *, variable: Any = None) -> Any:
+        """Maps as a CIFTI image, for data that came from CIFTI. See ``to_nifti``."""
+        return self._export("cifti", path, variable)
+
+    def to_gifti(self, path: Path | None = None, *, variable: Any = None) -> Any:
+        """Maps as GIFTI images, for data that came from surfaces. See ``to_nifti``."""
+        return self._export("gifti", path, variable)
+
+    def _export(self, kind: str | None, path: Path | None, variable: Any) -> Any:
+        from streamkron.io.export import export_maps
+
+        variable = self._maps if variable is None else variable
+        if variable is None or isinstance(variable, str):
+            if variable not in self._variables or getattr(self, variable) is None:
+                raise InputError(f"pass variable=, one of {listing(self.to_dataset().data_vars, 20)}.")
+            variable = getattr(self, variable)
+        return export_maps(variable, self._layout, kind, path)
+
+    def __repr__(self) -> str:
+        frame = self._frame
+        settings = ", ".join(
+            f"{name}={_brief(value)}" for name, value in self.settings.items() if value is not None
+        )
+        columns = f"{frame.lengths.min():,} to {frame.columns:,}" if frame.ragged else f"{frame.columns:,}"
+        lines = [
+            f"<{self.method}({settings})>",
+            f"{frame.count:,} subjects of {frame.rows:,} {frame.layout.row.name} × {columns} {frame.layout.column.name}",
+            *self._summary(),
+        ]
+        for dimension, match in self._model.matches.items():
+            if len(match.previous):
+                moved = int((match.previous != np.arange(len(match.previous))).sum())
+                lines.append(
+                    f"{dimension}s against their predecessors: least cosine {np.abs(match.similarity).min():.3f}, "
+                    f"{moved} moved, {int((match.similarity < 0).sum())} changed sign"
+                )
+        if frame.subjects.skipped:
+            lines.append(f"skipped: {listing(frame.subjects.skipped)}")
+        return "\n  ".join(lines)
+
+    def _repr_html_(self) -> str:
+        from streamkron.model.reporting import notebook_display
+
+        return notebook_display(self)
+
+    def _summary(self) -> list[str]:
+        """The method's own lines of the printed summary."""
+        return []
+
+    @property
+    def _solution(self) -> Solution:
+        return self._model.solution
+
+    @property
+    def _frame(self) -> Frame:
+        return self._model.frame
+
+    @property
+    def _layout(self) -> Layout:
+        return self._model.frame.layout
+
+    @contextmanager
+    def _applying(self, options: RunOptions, **arguments: Source) -> Iterator[tuple[Run, Data]]:
+        """For ``transform``, ``predict`` and the like: a run, and data that open as the model's own did."""
+        if options.get("out") is not None:
+            raise InputError(
+                "out= is for fits. Call .to_zarr on what this returns: it is written piece by piece."
+            )
+        with Run(**options) as run:
+            yield run, Data(arguments, self._frame)
+
+
+def per_subject_array(table: Table, name: str, inputs: Inputs | Frame, *axes: Axis | str) -> "xr.DataArray":
+    """What a fold emitted, labelled: in memory if the data or the table are, else lazy."""
+    eager = inputs.in_memory if isinstance(inputs, Inputs) else table.in_memory
+    return label(table.read(name) if eager else table.lazy(name), inputs.subjects.axis, *axes, shared=False)
+
+
+def _brief(value: Any) -> Any:
+    """A setting as an attribute that any file format can hold."""
+    if isinstance(value, str | int | float) and not isinstance(value, bool):
+        return value
+    text = f"<array of shape {value.shape}>" if isinstance(value, np.ndarray) else repr(value)
+    return text if len(text) <= 200 else text[:200] + "..."

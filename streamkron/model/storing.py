@@ -1,0 +1,87 @@
+"""When a model may replace the one in a store, and the commit itself."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamkron.core.errors import InputError
+from streamkron.core.tree import digest
+from streamkron.core.types import Tree
+from streamkron.engine.run import Run
+from streamkron.io.store.model_store import ModelWriter, local_path, open_writer
+from streamkron.model.record import Model, from_tree
+
+
+def difference(first: Mapping[str, Tree], second: Mapping[str, Tree]) -> tuple[str, str] | None:
+    """The first setting that differs, as each side has it."""
+    for name in dict.fromkeys([*first, *second]):
+        if digest(first.get(name)) != digest(second.get(name)):
+            return _shown(name, first), _shown(name, second)
+    return None
+
+
+def _shown(name: str, settings: Mapping[str, Tree]) -> str:
+    if name not in settings:
+        return f"no {name}="
+    text = (
+        f"<array {digest(settings[name])[:8]}>"
+        if isinstance(settings[name], np.ndarray)
+        else repr(settings[name])
+    )
+    return f"{name}={text if len(text) < 200 else text[:200] + '...'}"
+
+
+def begin(run: Run, settings: Mapping[str, Tree]) -> None:
+    """Tie the run's checkpoints to these settings. An unfinished first fit with others is not overwritten."""
+    if run.writer is None or run.journal is None:
+        return
+    pending = {name: [digest(value), _shown(name, settings)] for name, value in settings.items()}
+    earlier = run.writer.pending
+    if earlier and run.writer.content["model"] is None:
+        for name in dict.fromkeys([*earlier, *pending]):
+            if earlier.get(name, [None])[0] != pending.get(name, [None])[0]:
+                raise InputError(
+                    f"{run.out} holds an unfinished fit with {earlier.get(name, [0, f'no {name}='])[1]}, and this call "
+                    f"has {_shown(name, settings)}. Repeat the first call to finish it, or choose another out=."
+                )
+    run.journal.pending = pending
+
+
+def commit(writer: ModelWriter, model: Model[Any]) -> Model[Any]:
+    """Store a model, and return it with its tables in the store."""
+    tree = writer.commit(model.to_tree(), model.method.result_type(model).to_dataset())
+    return replace(from_tree(tree, model.method), origins=model.origins)
+
+
+def finish(writer: ModelWriter, model: Model[Any]) -> Model[Any]:
+    """For a call that finds its work committed: complete what follows a commit."""
+    writer.finish(model.method.result_type(model).to_dataset(), model.identity)
+    return model
+
+
+def check_replaceable(writer: ModelWriter, stored: Model[Any], model: Model[Any], fix: str) -> None:
+    """Nothing stored may be lost: the store must hold an ancestor, or the same fit of no other subjects."""
+    if stored.identity in model.ancestry():
+        return
+    if differing := difference(stored.settings(), model.settings()):
+        raise InputError(
+            f"{writer.path} holds a model with {differing[0]}, and this one has {differing[1]}. {fix}"
+        )
+    ours, theirs = model.frame.subjects, stored.frame.subjects
+    if (ours.positions_of(theirs.ids) < 0).any():
+        raise InputError(f"{writer.path} holds subjects that this model lacks, and they would be lost. {fix}")
+    if set(stored.lineage) & set(model.ancestry()):
+        raise InputError(
+            f"{writer.path} has changed since this model was loaded from it. Load it again. {fix}"
+        )
+
+
+def save(model: Model[Any], path: str | os.PathLike[str], overwrite: bool) -> Model[Any]:
+    with open_writer(local_path(path)) as writer:
+        if not overwrite and (tree := writer.model()):
+            fix = "Choose another path, or pass overwrite=True."
+            check_replaceable(writer, from_tree(tree), model, fix)
+        return commit(writer, model)

@@ -1,0 +1,1 @@
+"""Mergeable statistics on plain arrays."""

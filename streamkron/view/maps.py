@@ -1,0 +1,90 @@
+"""One component over the rows, drawn as what the rows are: a brain, a picture, or a labelled profile."""
+
+from typing import Any
+
+import numpy as np
+
+from streamkron.core.types import Array
+from streamkron.io.layout import Axis, Layout
+from streamkron.view.figure import label_axis, plain
+
+_SLICES = 6
+_MOST_BARS = 70
+
+
+def draw_map(ax: Any, values: Any, layout: Layout, title: str = "") -> None:
+    """``values`` has one entry per row of the layout, NaN where a row is left out."""
+    picture = _picture(np.asarray(values, float), layout)
+    if picture is None:
+        draw_profile(ax, values, layout.row)
+    else:
+        image = draw_signed(ax, picture, aspect="equal")
+        ax.figure.colorbar(image, ax=ax, shrink=0.7).ax.tick_params(labelsize="x-small")
+        ax.set_axis_off()
+    ax.set_title(plain(title), fontsize="medium")
+
+
+def draw_profile(ax: Any, values: Any, axis: Axis) -> None:
+    """Values along an axis: bars where its labels are names, else a line."""
+    places = label_axis(ax.xaxis, axis, by_value=True)
+    labels = axis.coords.get(axis.name)
+    if labels is not None and np.asarray(labels).dtype.kind in "OUT" and axis.size <= _MOST_BARS:
+        ax.bar(places, np.asarray(values))
+    else:
+        ax.plot(places, np.asarray(values), linewidth=0.9)
+    ax.axhline(0, color="0.7", linewidth=0.5, zorder=0)
+
+
+def draw_signed(ax: Any, matrix: Any, **options: Any) -> Any:
+    """A heat map with white at zero. NaN is grey."""
+    from matplotlib import colormaps
+
+    matrix = np.asarray(matrix, float)
+    limit = np.abs(matrix[np.isfinite(matrix)]).max(initial=0) or 1
+    colours = colormaps["RdBu_r"].with_extremes(bad="0.85")
+    return ax.imshow(matrix, cmap=colours, vmin=-limit, vmax=limit, **{"aspect": "auto", **options})
+
+
+def draw_matrix(ax: Any, matrix: Any, rows: Axis, columns: Axis, title: str = "") -> None:
+    """A signed heat map with the data's labels and a colour bar."""
+    ax.figure.colorbar(draw_signed(ax, matrix), ax=ax)
+    label_axis(ax.yaxis, rows)
+    label_axis(ax.xaxis, columns)
+    ax.set_title(plain(title), fontsize="medium")
+
+
+def _picture(values: Array, layout: Layout) -> Array | None:
+    space, sizes = layout.space, tuple(layout.row.stacked.values())
+    if "grid" in space and "affine" in space:
+        volume = np.full(int(np.prod(space["grid"])), np.nan)
+        volume[space.get("voxels", slice(None))] = values
+        return _mosaic(volume.reshape(space["grid"]), np.asarray(space["affine"]))
+    if len(sizes) in (2, 3) and np.prod(sizes) == len(values):
+        return values.reshape(sizes) if len(sizes) == 2 else _mosaic(values.reshape(sizes), np.eye(4))
+    return None
+
+
+def _mosaic(volume: Array, affine: Array) -> Array:
+    """Axial slices, the subject's left on the left. They are spread evenly, and one passes through the peak."""
+    from nibabel.orientations import apply_orientation, io_orientation
+
+    volume = apply_orientation(volume, io_orientation(affine))
+    inside = np.isfinite(volume)
+    if not inside.any():
+        return volume[:, :, 0]
+    spans = [np.flatnonzero(inside.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+    volume = volume[tuple(slice(span[0], span[-1] + 1) for span in spans)]
+    if 1 in volume.shape[:2]:  # A single sagittal or coronal slice.
+        return np.rot90(volume[0] if volume.shape[0] == 1 else volume[:, 0])
+    depth = volume.shape[2]
+    levels = (
+        np.arange(depth)
+        if depth <= _SLICES
+        else np.linspace(0, depth - 1, _SLICES + 2)[1:-1].round().astype(int)
+    )
+    peak = np.unravel_index(np.nanargmax(np.abs(volume)), volume.shape)[2]
+    levels[np.abs(levels - peak).argmin()] = peak
+    tiles = [np.pad(np.rot90(volume[:, :, level]), 1, constant_values=np.nan) for level in levels]
+    across = len(tiles) if len(tiles) < 4 else 3
+    tiles += [np.full_like(tiles[0], np.nan)] * (-len(tiles) % across)
+    return np.vstack([np.hstack(tiles[at : at + across]) for at in range(0, len(tiles), across)])
