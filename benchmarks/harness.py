@@ -49,18 +49,14 @@ def measure(code, repeats=1, **variables):
 @contextmanager
 def scratch():
     """A folder for large data, removed afterwards. STREAMKRON_TMPDIR chooses the disk."""
-    with tempfile.TemporaryDirectory(
-        prefix="streamkron-bench-", dir=os.environ.get("STREAMKRON_TMPDIR")
-    ) as folder:
+    with tempfile.TemporaryDirectory(prefix="streamkron-bench-", dir=os.environ.get("STREAMKRON_TMPDIR")) as folder:
         yield Path(folder)
 
 
 def table(header, rows):
     """Print a Markdown table."""
     for row in [header, ["---"] * len(header), *rows]:
-        print(
-            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |"
-        )
+        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
     print(flush=True)
 
 

@@ -72,9 +72,7 @@ def fold(
         clusters: For a statistic whose unit is "cluster": a label per subject, or a coordinate's name.
     """
     if not isinstance(statistic, Statistic):
-        raise InputError(
-            f"statistic must be an instance of a subclass of streamkron.Statistic, not {statistic!r}."
-        )
+        raise InputError(f"statistic must be an instance of a subclass of streamkron.Statistic, not {statistic!r}.")
     if (statistic.unit == "cluster") != (clusters is not None):
         raise InputError("clusters= goes with a statistic whose unit is 'cluster'. Give both or neither.")
     paired, values = (
@@ -126,11 +124,7 @@ class _Fold(Method[Any, _Folded]):
 
     def needs_data(self) -> str | None:
         unit = None if self._statistic is None else self._statistic.unit
-        return (
-            "the statistic itself is not stored, or clusters span subjects"
-            if unit in (None, "cluster")
-            else None
-        )
+        return "the statistic itself is not stored, or clusters span subjects" if unit in (None, "cluster") else None
 
     def solve(self, fit: Fit[Any, _Folded]) -> _Folded:
         if self._statistic is None or self._statistic.unit != "cluster":

@@ -10,19 +10,13 @@ from streamkron.core.errors import InputError, require
 Arguments = argparse.Namespace
 
 
-def add_command(
-    commands: Any, name: str, run: Callable[[Arguments], None], summary: str
-) -> argparse.ArgumentParser:
-    parser: argparse.ArgumentParser = commands.add_parser(
-        name, help=summary, description=summary, allow_abbrev=False
-    )
+def add_command(commands: Any, name: str, run: Callable[[Arguments], None], summary: str) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
     parser.set_defaults(run=run)
     return parser
 
 
-def add_run_options(
-    parser: argparse.ArgumentParser, out: str | None = "the model store; a rerun resumes"
-) -> None:
+def add_run_options(parser: argparse.ArgumentParser, out: str | None = "the model store; a rerun resumes") -> None:
     """``out`` is the help of --out; None for a command that defines it itself."""
     group = parser.add_argument_group("running")
     if out is not None:
@@ -34,9 +28,7 @@ def add_run_options(
             metavar="HTML",
             help="also write a report (default: MODEL.html)",
         )
-    group.add_argument(
-        "--memory", metavar="SIZE", help="the budget, such as 2GB (default: half of what is free)"
-    )
+    group.add_argument("--memory", metavar="SIZE", help="the budget, such as 2GB (default: half of what is free)")
     group.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on the dask cluster with this scheduler")
     group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
@@ -61,9 +53,7 @@ def show(result: Any, arguments: Arguments) -> None:
     """Print a result, and write its report if one was asked for."""
     print(result)
     if arguments.report:
-        path = (
-            default_report_path(arguments.out or "report") if arguments.report is True else arguments.report
-        )
+        path = default_report_path(arguments.out or "report") if arguments.report is True else arguments.report
         result.report(path)
         print(f"report: {path}")
 

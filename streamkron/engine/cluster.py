@@ -52,9 +52,7 @@ class Cluster:
     def thread_memory(self) -> int | None:
         """The least memory that any worker has per thread, if they have limits."""
         workers = self.client.scheduler_info()["workers"].values()
-        return min(
-            (w["memory_limit"] // w["nthreads"] for w in workers if w.get("memory_limit")), default=None
-        )
+        return min((w["memory_limit"] // w["nthreads"] for w in workers if w.get("memory_limit")), default=None)
 
     def check_shared(self, folder: Path) -> None:
         if folder not in self._shared:
@@ -81,9 +79,7 @@ class Cluster:
                 level = client.map(_run, [shared] * len(wave), list(wave), key=keys, priority=-start)
                 while len(level) > 1:
                     groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
-                    level = [
-                        client.submit(_merge, shared, *group, pure=False, priority=-start) for group in groups
-                    ]
+                    level = [client.submit(_merge, shared, *group, pure=False, priority=-start) for group in groups]
                 waves.append((len(wave), level[0]))
                 if len(waves) > 1:
                     yield waves[0][0], waves[0][1].result()

@@ -130,9 +130,7 @@ class Inputs:
     def derived(reader: Reader) -> "Inputs":
         """Something that an earlier fold emitted."""
         layout = Layout(Axis("row", reader.shape[1]), Axis("column", reader.shape[2]))
-        return Inputs(
-            {"x": reader}, Frame({"x": layout}, Subjects(reader.shape[0])), checked=True, is_derived=True
-        )
+        return Inputs({"x": reader}, Frame({"x": layout}, Subjects(reader.shape[0])), checked=True, is_derived=True)
 
     @property
     def reader(self) -> Reader:

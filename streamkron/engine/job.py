@@ -76,11 +76,7 @@ class Job:
         parts = []
         if arrays := emitted.arrays():
             folder = self.folder
-            segment = (
-                MemorySegment(arrays)
-                if folder is None
-                else write_segment(folder, arrays, durable=self.durable)
-            )
+            segment = MemorySegment(arrays) if folder is None else write_segment(folder, arrays, durable=self.durable)
             parts.append(Part(segment, 0, len(next(iter(arrays.values()))), task.rows.start))
         return Partial(state, tuple(parts), (sums,) if self.checksums else ())
 
@@ -103,14 +99,9 @@ class Job:
         edges = self.inputs.cluster_edges if unit == "cluster" else None
         for span in subject_spans(self.inputs, task.subjects, plan.batch_subjects, edges):
             if edges is not None:
-                within = (
-                    edges[np.searchsorted(edges, span.start) : np.searchsorted(edges, span.stop) + 1]
-                    - span.start
-                )
+                within = edges[np.searchsorted(edges, span.start) : np.searchsorted(edges, span.stop) + 1] - span.start
                 fits = len(span) <= plan.batch_subjects
-                yield replace(
-                    self._read(span, task.rows) if fits else self._oversized(span), cluster_edges=within
-                )
+                yield replace(self._read(span, task.rows) if fits else self._oversized(span), cluster_edges=within)
             elif plan.batch_rows >= reader.shape[1]:
                 for start, stop in equal_lengths(reader, span.start, span.stop):
                     yield self._read(range(start, stop), task.rows)
@@ -129,9 +120,7 @@ class Job:
                 for rows in row_blocks(reader, 0, reader.shape[1], plan.batch_rows):
                     yield self._read(span, range(*rows), buffers)
 
-        return Batch(
-            {}, subjects, (len(subjects), reader.shape[1], reader.length(subjects.start)), reread=reread
-        )
+        return Batch({}, subjects, (len(subjects), reader.shape[1], reader.length(subjects.start)), reread=reread)
 
     def _read(self, subjects: range, rows: range, buffers: _Buffers | None = None) -> Batch:
         check_cancelled()
@@ -164,11 +153,7 @@ def add_checksums(sums: Array, batch: Batch, dtype: Any = np.float32) -> None:
         running = sums[piece.subjects.start - batch.subjects.start :][: len(piece)]
         for name, values in piece.arrays.items():
             own_rows = values is piece.x
-            if (
-                values.dtype.kind in "fiub"
-                and (own_rows or piece.row_offset == 0)
-                and not name.startswith("_")
-            ):
+            if values.dtype.kind in "fiub" and (own_rows or piece.row_offset == 0) and not name.startswith("_"):
                 values = values[:, piece.halo[0] : piece.halo[0] + piece.shape[1]] if own_rows else values
                 with np.errstate(over="ignore"):
                     flat = np.ascontiguousarray(values, dtype).reshape(len(piece), -1)
@@ -193,8 +178,7 @@ class _Emitted:
         arrays = {}
         for name in list(self.blocks):
             entries = [
-                rows[0] if len(rows) == 1 else np.concatenate(rows, 1)
-                for rows in self.blocks.pop(name).values()
+                rows[0] if len(rows) == 1 else np.concatenate(rows, 1) for rows in self.blocks.pop(name).values()
             ]
             shape = np.max([entry.shape for entry in entries], axis=0)[1:].tolist()
             padded = [pad(entry, (len(entry), *shape)) for entry in entries]

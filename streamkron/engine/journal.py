@@ -53,11 +53,7 @@ class Journal:
     def recall(self, key: str, inputs: Inputs, statistic: Statistic[Any]) -> tuple[int, Partial] | None:
         """How many subjects are done, and their outcome, if those subjects have not changed."""
         entry = self.writer.recall(key)
-        if (
-            not entry
-            or entry["done"] > inputs.frame.count
-            or entry["subjects"] != _prefix(inputs, entry["done"])
-        ):
+        if not entry or entry["done"] > inputs.frame.count or entry["subjects"] != _prefix(inputs, entry["done"]):
             return None
         if inputs.cluster_edges is not None and entry["done"] not in inputs.cluster_edges:
             return None

@@ -51,25 +51,21 @@ class Planner:
         self.subject_bytes = max(1, inputs.nbytes // self.count)
         self.granule = min(self.count, max(reader.granule[0] for reader in self.readers))
         self.row_granule = max(reader.granule[1] for reader in self.readers)
-        self.splits_rows = (
-            statistic.unit == "rows" or (statistic.unit == "subject" and statistic.piecewise)
-        ) and all(reader.shape[1] == self.rows for reader in self.readers)
+        self.splits_rows = (statistic.unit == "rows" or (statistic.unit == "subject" and statistic.piecewise)) and all(
+            reader.shape[1] == self.rows for reader in self.readers
+        )
 
     def worker_bytes(self, subjects: int, rows: int) -> int:
         """What one worker needs for a batch of this size."""
         statistic = self.statistic
         read = min(self.rows, rows + 2 * statistic.halo)
         size = self.subject_bytes * subjects * read // self.rows
-        others = sum(
-            16 * subjects * math.prod(reader.shape[1:]) * read // self.rows for reader in self.readers[1:]
-        )
+        others = sum(16 * subjects * math.prod(reader.shape[1:]) * read // self.rows for reader in self.readers[1:])
         if rows < self.rows and statistic.unit == "subject":
             size, rows = 2 * size, self.rows  # Two passes over the pieces may be under way at once.
         emitted = 2 * statistic.emitted_bytes((subjects, rows, self.columns))
         workspace = statistic.workspace((subjects, read, self.columns))
-        return (
-            size + others + workspace + emitted + self.state + max(reader.overhead for reader in self.readers)
-        )
+        return size + others + workspace + emitted + self.state + max(reader.overhead for reader in self.readers)
 
     def _smallest_whole(self) -> int:
         edges = self.inputs.cluster_edges
@@ -90,11 +86,7 @@ class Planner:
             workers = min(workers, -(-self.count // self.granule))
         # Reading a subject once with fewer workers beats reading it twice with more.
         streams = self.statistic.unit == "rows"
-        attempts = [
-            (n, by_rows)
-            for n in range(workers, 0, -1)
-            for by_rows in ((False, True) if streams else (False,))
-        ]
+        attempts = [(n, by_rows) for n in range(workers, 0, -1) for by_rows in ((False, True) if streams else (False,))]
         attempts += [] if streams else [(n, True) for n in range(workers, 0, -1)]
         for count, by_rows in attempts:
             share = (budget - 2 * self.state) // count
@@ -125,11 +117,7 @@ class Planner:
         """Split the subjects from ``start`` on, at chunk and cluster boundaries."""
         total = (self.count - start) * self.subject_bytes
         size = max(TASK_BYTES, 32 * self.state, total // _MOST_TASKS)
-        size = (
-            total
-            if workers == 1 and total <= size
-            else -(-total // (workers * -(-total // (size * workers))))
-        )
+        size = total if workers == 1 and total <= size else -(-total // (workers * -(-total // (size * workers))))
         emitted = self.statistic.emitted_bytes((1, self.rows, self.columns))
         if emitted:
             batch = plan.batch_subjects * plan.batch_rows * self.subject_bytes // self.rows
@@ -138,11 +126,7 @@ class Planner:
         if by_rows and size < self.subject_bytes:
             step = max(plan.batch_rows, -(-size * self.rows // self.subject_bytes))
             blocks = [range(*rows) for rows in row_blocks(self.inputs.reader, 0, self.rows, step)]
-            return [
-                Task(range(subject, subject + 1), rows)
-                for subject in range(start, self.count)
-                for rows in blocks
-            ]
+            return [Task(range(subject, subject + 1), rows) for subject in range(start, self.count) for rows in blocks]
         step = max(1, -(-size // self.subject_bytes) if not emitted else size // self.subject_bytes)
         step = step if emitted and step > plan.batch_subjects else -(-step // self.granule) * self.granule
         clusters = self.inputs.cluster_edges if self.statistic.unit == "cluster" else None

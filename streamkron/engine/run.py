@@ -69,9 +69,7 @@ class Folded(Generic[State]):
 class Run:
     def __init__(self, **options: Unpack[RunOptions]) -> None:
         for name in options.keys() & set(_READING_OPTIONS):
-            raise InputError(
-                f"{name}= is an option of reading. Pass open_cohort(source, {name}=...) as the source."
-            )
+            raise InputError(f"{name}= is an option of reading. Pass open_cohort(source, {name}=...) as the source.")
         check_options(options, RunOptions.__annotations__)
         memory, workers, client, out = (options.get(name) for name in ("memory", "workers", "client", "out"))
         check_choice("progress", options.get("progress"), (None, True, False))
@@ -160,9 +158,7 @@ class Run:
         key = journal.key(inputs, statistic, label) if journal else None
         done, total = (journal and key and journal.recall(key, inputs, statistic)) or (0, None)
         self.passes += not inputs.is_derived
-        emitted = (
-            statistic.emitted_bytes(inputs.reader.shape) * (inputs.frame.count - done) // inputs.frame.count
-        )
+        emitted = statistic.emitted_bytes(inputs.reader.shape) * (inputs.frame.count - done) // inputs.frame.count
         folder, spill = self._place(emitted, inputs, statistic)
         kept = emitted if folder is None else 0
         if done < inputs.frame.count:
@@ -219,9 +215,7 @@ class Run:
     def _bar(self, label: str, total: int) -> Any:
         return progress_bar(wants_progress(self._progress), label, total, delay=0 if self._progress else 0.5)
 
-    def _place(
-        self, emitted: int, inputs: Inputs, statistic: Statistic[Any]
-    ) -> tuple[Path | None, Scratch | None]:
+    def _place(self, emitted: int, inputs: Inputs, statistic: Statistic[Any]) -> tuple[Path | None, Scratch | None]:
         """The folder for a fold's segments (None if they can stay in memory), and its owner if it is temporary."""
         if self.writer is not None:
             if emitted:
@@ -229,9 +223,7 @@ class Run:
             return self.writer.segments, None
         most = min(self.available // 6, max(_KEPT_BYTES, inputs.nbytes if inputs.in_memory else 0))
         if emitted == 0 or (
-            self.cluster is None
-            and emitted <= most
-            and self.least_bytes(inputs, statistic) + emitted <= self.available
+            self.cluster is None and emitted <= most and self.least_bytes(inputs, statistic) + emitted <= self.available
         ):
             return None, None
         spill = Scratch()
@@ -253,9 +245,7 @@ class Run:
             planner = Planner(inputs.with_readers(lambda reader: reader.with_leaves(self._stage)), statistic)
             plan = planner.plan(self.available, workers)
         if plan is None:
-            raise over_budget(
-                "reading these data", planner.least_bytes() + self.memory - self.available, self.memory
-            )
+            raise over_budget("reading these data", planner.least_bytes() + self.memory - self.available, self.memory)
         return planner, plan
 
     def _stage(self, reader: Reader) -> Reader:
@@ -271,9 +261,7 @@ class Run:
             granule = reader.granule[0]
             step = granule * max(1, 64 * MB * reader.shape[0] // (reader.nbytes * granule))
             tasks = [range(at, min(at + step, reader.shape[0])) for at in range(0, reader.shape[0], step)]
-            outcomes = (self.cluster or self.threads).outcomes(
-                Staging(reader, scratch.path, slab), tasks, workers
-            )
+            outcomes = (self.cluster or self.threads).outcomes(Staging(reader, scratch.path, slab), tasks, workers)
             slabs = []
             with self._bar("Rechunking", reader.nbytes) as advance, closing(outcomes):  # type: ignore[type-var]
                 for count, written in outcomes:
@@ -312,9 +300,7 @@ class Run:
         if grouped is not inputs:
             grouped = self.cached(grouped)
             if not grouped.in_memory:
-                table = self.emit(
-                    grouped, Copy(list(inputs.readers), inputs.nbytes // len(order)), "Regrouping"
-                )
+                table = self.emit(grouped, Copy(list(inputs.readers), inputs.nbytes // len(order)), "Regrouping")
                 grouped = replace(grouped, readers={name: table.reader(name) for name in table}, checked=True)
         return replace(grouped, cluster_edges=edges), order
 

@@ -28,9 +28,7 @@ class MeanImputed(Wrapper):
             absent = np.isnan(piece)
             if absent.any():
                 with np.errstate(invalid="ignore"):
-                    mean = piece.sum(2, np.float64, keepdims=True, where=~absent) / (~absent).sum(
-                        2, keepdims=True
-                    )
+                    mean = piece.sum(2, np.float64, keepdims=True, where=~absent) / (~absent).sum(2, keepdims=True)
                 np.copyto(piece, mean, casting="same_kind", where=absent)
 
 
@@ -44,9 +42,7 @@ class Standardized(Wrapper):
             with np.errstate(invalid="ignore"):
                 mean = piece.mean(2, np.float64, keepdims=True)
                 centred = piece - mean
-                spread = np.sqrt(np.einsum("src,src->sr", centred, centred) / max(1, piece.shape[2] - 1))[
-                    ..., None
-                ]
+                spread = np.sqrt(np.einsum("src,src->sr", centred, centred) / max(1, piece.shape[2] - 1))[..., None]
                 centred /= np.where(spread > rounding * np.abs(mean), spread, np.inf)
             # Rows with NaN or infinity stay as they are, so that validation can name the place.
             np.copyto(piece, centred, casting="same_kind", where=np.isfinite(mean))

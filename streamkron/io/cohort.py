@@ -25,9 +25,7 @@ class Opened:
     def take(self, positions: Array) -> "Opened":
         if len(positions) == self.subjects.count and np.array_equal(positions, np.arange(len(positions))):
             return self
-        return replace(
-            self, reader=SubjectSelection(self.reader, positions), subjects=self.subjects.take(positions)
-        )
+        return replace(self, reader=SubjectSelection(self.reader, positions), subjects=self.subjects.take(positions))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

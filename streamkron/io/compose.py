@@ -82,9 +82,7 @@ class SubjectSelection(Wrapper):
             order = np.argsort(wanted, kind="stable")
             edges = np.flatnonzero(np.diff(wanted[order] // self.inner.granule[0])) + 1
             for group in np.split(order, edges):
-                for start, stop in equal_lengths(
-                    self.inner, int(wanted[group[0]]), int(wanted[group[-1]]) + 1
-                ):
+                for start, stop in equal_lengths(self.inner, int(wanted[group[0]]), int(wanted[group[-1]]) + 1):
                     inside = group[(wanted[group] >= start) & (wanted[group] < stop)]
                     if len(inside):
                         out[inside] = self.inner.read(slice(start, stop), rows)[wanted[inside] - start]
@@ -169,10 +167,7 @@ class Concatenation(Reader):
         self.dtype = np.result_type(*{part.dtype for part in parts})
         if any(part.lengths is not None or part.shape[2] != self.shape[2] for part in parts):
             self.lengths = np.concatenate(
-                [
-                    np.full(part.shape[0], part.shape[2]) if part.lengths is None else part.lengths
-                    for part in parts
-                ]
+                [np.full(part.shape[0], part.shape[2]) if part.lengths is None else part.lengths for part in parts]
             )
         self.granule = (max(part.granule[0] for part in parts), max(part.granule[1] for part in parts))
         self.overhead = max(part.overhead for part in parts)
@@ -214,8 +209,4 @@ def in_cache_pieces(values: Array) -> list[Array]:
     if rows >= values.shape[1]:
         step = rows // values.shape[1]
         return [values[at : at + step] for at in range(0, len(values), step)]
-    return [
-        values[i : i + 1, at : at + rows]
-        for i in range(len(values))
-        for at in range(0, values.shape[1], rows)
-    ]
+    return [values[i : i + 1, at : at + rows] for i in range(len(values)) for at in range(0, values.shape[1], rows)]

@@ -48,16 +48,12 @@ def check_same_space(like: Layout, other: Layout, who: str) -> None:
     """Refuse another sampling interval, grid or affine."""
     ours, theirs = like.sampling_interval, other.sampling_interval
     if ours is not None and theirs is not None and not math.isclose(ours, theirs, rel_tol=1e-4):
-        raise InputError(
-            f"{who} is sampled every {theirs:g} s, not every {ours:g} s. Resample it, or fit it apart."
-        )
+        raise InputError(f"{who} is sampled every {theirs:g} s, not every {ours:g} s. Resample it, or fit it apart.")
     for key in ("kind", "grid", "affine"):
         if key in like.space and key in other.space:
             first, second = np.asarray(like.space[key]), np.asarray(other.space[key])
             numeric = first.dtype.kind == "f" and first.shape == second.shape
-            if not (
-                np.allclose(first, second, rtol=0, atol=1e-3) if numeric else np.array_equal(first, second)
-            ):
+            if not (np.allclose(first, second, rtol=0, atol=1e-3) if numeric else np.array_equal(first, second)):
                 raise InputError(
                     f"{who} has another {key}: {second.tolist()}, not {first.tolist()}. Resample it to the same space."
                 )

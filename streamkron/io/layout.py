@@ -34,11 +34,7 @@ class Axis:
     @property
     def keys(self) -> list[str]:
         """The coordinates that identify an entry."""
-        return (
-            [self.name]
-            if self.name in self.coords
-            else [name for name in self.stacked if name in self.coords]
-        )
+        return [self.name] if self.name in self.coords else [name for name in self.stacked if name in self.coords]
 
     def describe(self, index: int) -> str:
         """``voxel 1042`` or ``channel 'Cz'``, for the entry that methods see at ``index``."""
@@ -64,22 +60,16 @@ class Axis:
         """The same labels under another name, as the second axis of a covariance needs."""
         suffix = name.removeprefix(self.name) if name.startswith(self.name) else f"_{name}"
         coords = {name if key == self.name else key + suffix: values for key, values in self.coords.items()}
-        return replace(
-            self, name=name, coords=coords, stacked={key + suffix: n for key, n in self.stacked.items()}
-        )
+        return replace(self, name=name, coords=coords, stacked={key + suffix: n for key, n in self.stacked.items()})
 
     def order_in(self, other: "Axis", who: str) -> Array | None:
         """Where each of our entries stands in ``other``; None if they stand alike."""
         fix = "Bring the data to the same labels and shape first."
         if other.size != self.size:
-            raise InputError(
-                f"{who} has {other.size:,} entries along {self.name!r}, not {self.size:,}. {fix}"
-            )
+            raise InputError(f"{who} has {other.size:,} entries along {self.name!r}, not {self.size:,}. {fix}")
         if self.stacked and other.stacked and not (self.keys and set(self.keys) == set(other.keys)):
             if list(self.stacked.values()) != list(other.stacked.values()):
-                raise InputError(
-                    f"{who} has rows of shape {dict(other.stacked)}, not {dict(self.stacked)}. {fix}"
-                )
+                raise InputError(f"{who} has rows of shape {dict(other.stacked)}, not {dict(self.stacked)}. {fix}")
         theirs = self.keys if set(self.keys) == set(other.keys) else other.keys
         if not self.keys or len(theirs) != len(self.keys):
             return None

@@ -24,17 +24,13 @@ def apply_mask(opened: Opened, request: Request) -> Opened:
     mask = np.asarray(mask)
     if mask.dtype.kind not in "biuf" or mask.shape not in ((row.size,), tuple(row.stacked.values()) or None):
         wanted = tuple(row.stacked.values()) or (row.size,)
-        raise InputError(
-            f"mask must be a boolean array of shape {wanted}, not {mask.dtype} of shape {mask.shape}."
-        )
+        raise InputError(f"mask must be a boolean array of shape {wanted}, not {mask.dtype} of shape {mask.shape}.")
     return keep_rows(opened, np.flatnonzero(np.nan_to_num(mask)))
 
 
 def keep_rows(opened: Opened, rows: Array, rest_is_nan: str | None = None) -> Opened:
     if not len(rows):
-        raise InputError(
-            "the mask keeps no rows. Check that it is true (not zero) where the data should be used."
-        )
+        raise InputError("the mask keeps no rows. Check that it is true (not zero) where the data should be used.")
     axis = opened.layout.row
     layout = replace(opened.layout, row=replace(axis, kept=rows if axis.kept is None else axis.kept[rows]))
     return replace(opened, reader=RowSelection(opened.reader, rows, rest_is_nan=rest_is_nan), layout=layout)

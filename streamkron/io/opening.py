@@ -105,9 +105,7 @@ def _open(source: Source, request: Request) -> Opened:
     check_choice("on_error", request.on_error, ("raise", "skip"))
     opened = open_source(source, request)
     if 0 in opened.reader.shape:
-        raise InputError(
-            f"the source is empty: its shape is {opened.reader.shape} (subjects, rows, columns)."
-        )
+        raise InputError(f"the source is empty: its shape is {opened.reader.shape} (subjects, rows, columns).")
     if request.sampling_interval is not None:
         interval = check_positive("sampling_interval", request.sampling_interval)
         opened = replace(opened, layout=replace(opened.layout, sampling_interval=interval))

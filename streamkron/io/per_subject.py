@@ -29,9 +29,7 @@ def per_subject(subjects: Subjects, value: Any, name: str) -> Array:
     if ids is None or (not subjects.named and ids.dtype == object):
         if values.ndim == 0 or len(values) != subjects.count:
             given = len(values) if values.ndim else 1
-            raise InputError(
-                f"{name} has {given:,} entries for {subjects.count:,} subjects. Give one per subject."
-            )
+            raise InputError(f"{name} has {given:,} entries for {subjects.count:,} subjects. Give one per subject.")
         return values
     Subjects(len(ids), ids).check_unique(f"Give each subject one entry in {name}.")
     positions = find(ids, subjects.ids)

@@ -58,9 +58,5 @@ def _is_memory(path: Path) -> bool:
         mounts = [line.split()[1:3] for line in Path("/proc/mounts").read_text().splitlines()]
     except OSError:
         return False
-    holding = [
-        (len(point), i, kind)
-        for i, (point, kind) in enumerate(mounts)
-        if path.resolve().is_relative_to(point)
-    ]
+    holding = [(len(point), i, kind) for i, (point, kind) in enumerate(mounts) if path.resolve().is_relative_to(point)]
     return bool(holding) and max(holding)[2] in ("tmpfs", "ramfs")

@@ -26,9 +26,7 @@ def write_slabs(folder: Path, slabs: Iterable[tuple[Shape, Array]]) -> list[Slab
     with open(folder / name, "wb") as file:
         for corner, values in slabs:
             check_cancelled()
-            index.append(
-                (name, file.tell(), corner, (len(values), values.shape[1], values.shape[2]), values.dtype.str)
-            )
+            index.append((name, file.tell(), corner, (len(values), values.shape[1], values.shape[2]), values.dtype.str))
             file.write(np.ascontiguousarray(values).data)
     return index
 
@@ -41,7 +39,7 @@ class Staged(Reader):
     def __init__(
         self, scratch: Scratch, slabs: list[Slab], shape: Shape, dtype: np.dtype[Any], lengths: Array | None
     ) -> None:
-        self.scratch, self.slabs = scratch, slabs
+        self.scratch, self.index = scratch, slabs
         self.shape, self.dtype, self.lengths = shape, dtype, lengths
         self.starts = np.array([slab[2][:2] for slab in slabs]).T.copy()
         self.stops = self.starts + np.array([slab[3][:2] for slab in slabs]).T
@@ -49,12 +47,10 @@ class Staged(Reader):
     def read_into(self, out: Array, subject: int, row: int) -> None:
         low, high = np.array([[subject], [row]]), np.array([[subject + len(out)], [row + out.shape[1]]])
         for index in np.flatnonzero(((self.starts < high) & (self.stops > low)).all(axis=0)):
-            name, offset, corner, shape, dtype = self.slabs[index]
+            name, offset, corner, shape, dtype = self.index[index]
             first, last = max(subject, corner[0]), min(subject + len(out), corner[0] + shape[0])
             top, bottom = max(row, corner[1]), min(row + out.shape[1], corner[1] + shape[1])
-            target = out[
-                first - subject : last - subject, top - row : bottom - row, corner[2] : corner[2] + shape[2]
-            ]
+            target = out[first - subject : last - subject, top - row : bottom - row, corner[2] : corner[2] + shape[2]]
             row_bytes = shape[2] * np.dtype(dtype).itemsize
             offset += ((first - corner[0]) * shape[1] + top - corner[1]) * row_bytes
             with open(self.scratch.path / name, "rb", buffering=0) as file:

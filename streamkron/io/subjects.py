@@ -107,7 +107,7 @@ class Subjects:
         people, index = np.unique(_hashes(self.people, seed), return_inverse=True)
         if len(people) < _BALANCE_BELOW if balanced is None else balanced:
             return (index % count).astype(np.int16)
-        return (people % np.uint64(count)).astype(np.int16)[index]
+        return np.asarray(people % np.uint64(count), np.int16)[index]
 
 
 def _hashes(ids: Array, seed: int) -> Array:
@@ -177,9 +177,7 @@ def join_subjects(parts: Sequence[Subjects], columns: Sequence[int]) -> Subjects
         if name == PERSON:
             return join_labels([part.people for part in parts])
         like = next(part.coords[name] for part in parts if name in part.coords)
-        blank = np.array(
-            [np.nan] if like.dtype.kind in "fiub" else [""], None if like.dtype.kind in "fiub" else object
-        )
+        blank = np.array([np.nan] if like.dtype.kind in "fiub" else [""], None if like.dtype.kind in "fiub" else object)
         return join_labels([part.coords.get(name, blank.repeat(part.count)) for part in parts])
 
     lengths = None
@@ -192,9 +190,7 @@ def join_subjects(parts: Sequence[Subjects], columns: Sequence[int]) -> Subjects
         count=len(ids),
         labels=ids if named or not np.array_equal(ids, np.arange(len(ids))) else None,
         named=named,
-        coords={
-            name: coordinate(name) for name in dict.fromkeys(key for part in parts for key in part.coords)
-        },
+        coords={name: coordinate(name) for name in dict.fromkeys(key for part in parts for key in part.coords)},
         lengths=lengths,
         stamps=joined("stamps"),
         checksums=joined("checksums"),

@@ -22,9 +22,7 @@ def refuse_non_finite(opened: Opened, name: str, values: Array, subject: int, ro
     offset = next(i for i in range(len(values)) if not all_finite(values[i]))
     matrix = values[offset]
     step = max(1, MB // matrix.shape[1])
-    counts = np.concatenate(
-        [(~np.isfinite(matrix[at : at + step])).sum(1) for at in range(0, len(matrix), step)]
-    )
+    counts = np.concatenate([(~np.isfinite(matrix[at : at + step])).sum(1) for at in range(0, len(matrix), step)])
     first_row = int(np.argmax(counts > 0))
     first_column = int(np.argmin(np.isfinite(matrix[first_row])))
     is_nan = bool(np.isnan(matrix[first_row, first_column]))
@@ -38,7 +36,5 @@ def refuse_non_finite(opened: Opened, name: str, values: Array, subject: int, ro
     if not is_nan:
         return InputError(found + "Mask those rows with open_cohort(..., mask=), or repair the values.")
     if counts[first_row] == matrix.shape[1]:
-        return MissingValues(
-            found + "Mask those rows with open_cohort(..., mask=), or leave that subject out."
-        )
+        return MissingValues(found + "Mask those rows with open_cohort(..., mask=), or leave that subject out.")
     return MissingValues(found + 'Mask those rows, or use open_cohort(..., missing="mean").')

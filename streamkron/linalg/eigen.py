@@ -99,8 +99,7 @@ def krylov_eigenpairs(
         hopeless = (
             give_up
             and iteration > 3
-            and np.log(max(excess, 1))
-            > (1.5 * (max_iter - iteration) * np.log(max(before / max(excess, 1), 1)))
+            and np.log(max(excess, 1)) > (1.5 * (max_iter - iteration) * np.log(max(before / max(excess, 1), 1)))
         )
         if converged or hopeless or iteration == max_iter:
             break

@@ -26,9 +26,7 @@ def match_components(current: Array, earlier: Array) -> Match:
     match = Match(np.full(len(cosines), -1), np.zeros(len(cosines)))
     if cosines.size:
         ours, theirs = np.arange(len(cosines)), np.abs(cosines).argmax(axis=1)
-        if len(set(theirs.tolist())) < len(
-            theirs
-        ):  # Otherwise the best partners are the answer, with no import.
+        if len(set(theirs.tolist())) < len(theirs):  # Otherwise the best partners are the answer, with no import.
             from scipy.optimize import linear_sum_assignment
 
             ours, theirs = linear_sum_assignment(np.abs(cosines), maximize=True)

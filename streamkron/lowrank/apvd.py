@@ -71,9 +71,7 @@ def apvd(
     k, variance = check_rank_or_variance(k, variance)
     check_choice("center", center, CENTERS)
     k_subject = check_rank("k_subject", k_subject) or k
-    method = Apvd(
-        k, k_subject, variance, center, check_positive("tol", tol), check_count("max_iter", max_iter)
-    )
+    method = Apvd(k, k_subject, variance, center, check_positive("tol", tol), check_count("max_iter", max_iter))
     return TwoSided(fit(method, options, x=source))
 
 
@@ -114,9 +112,7 @@ class Apvd(Method[Any, Bases]):
     def _ranks(self, frame: Frame) -> dict[str, int | None]:
         """The sides to fit, each with its rank unless ``variance`` picks it."""
         ranks = dict(zip(SIDES, as_pair(self.k), strict=True))
-        sides = [
-            side for side, kept in zip(SIDES, self._kept(), strict=True) if (ranks[side] if self.k else kept)
-        ]
+        sides = [side for side, kept in zip(SIDES, self._kept(), strict=True) if (ranks[side] if self.k else kept)]
         return {side: ranks[side] for side in sides if not (side == "right" and frame.ragged)}
 
     def check(self, run: Run, frame: Frame) -> None:
@@ -131,15 +127,11 @@ class Apvd(Method[Any, Bases]):
             size = frame.rows if side == "left" else frame.columns
             columns = int(np.minimum(frame.lengths, min(kept, frame.rows)).sum())
             if not kept:
-                raise InputError(
-                    f"no {side} blocks are kept (k_subject={self.k_subject}). Fit with that side too."
-                )
+                raise InputError(f"no {side} blocks are kept (k_subject={self.k_subject}). Fit with that side too.")
             if rank is not None and rank > min(size, columns):
                 axis = frame.layout.row if side == "left" else frame.layout.column
                 limit = (
-                    f"{size:,} entries along {axis.name!r}"
-                    if size <= columns
-                    else f"{columns:,} subject components"
+                    f"{size:,} entries along {axis.name!r}" if size <= columns else f"{columns:,} subject components"
                 )
                 raise InputError(
                     f"k={self.k} is too large: the {side} rank can be 1 to {min(size, columns):,}, since there are "
@@ -162,21 +154,14 @@ class Apvd(Method[Any, Bases]):
         if columns > rows:  # A wide subject's pieces are read in pairs, so they should be few.
             statistic.batch_bytes = max(statistic.batch_bytes, rows * columns * inputs.reader.dtype.itemsize)
         iterating = replace(statistic, dense=False)
-        if run.fits(inputs, statistic) or run.least_bytes(inputs, statistic) < run.least_bytes(
-            inputs, iterating
-        ):
+        if run.fits(inputs, statistic) or run.least_bytes(inputs, statistic) < run.least_bytes(inputs, iterating):
             return statistic
         return iterating
 
     def solve(self, fit: Fit[Any, Bases]) -> Bases:
         run, frame, previous = fit.run, fit.frame, fit.previous
         blocks, mean, reused = fit.table, None, fit.reused
-        if (
-            self.center == "across"
-            and fit.same_subjects
-            and previous is not None
-            and previous.blocks is not None
-        ):
+        if self.center == "across" and fit.same_subjects and previous is not None and previous.blocks is not None:
             blocks, mean = previous.blocks, previous.mean
         elif self.center == "across":
             mean, reused = fit.state.mean, None
@@ -184,27 +169,20 @@ class Apvd(Method[Any, Bases]):
                 blocks = run.emit(fit.inputs(), self.tune(run, fit.inputs(), self._blocks(frame, mean)))
         totals, null, settled = blocks.read("summary").T
         if not totals.any():
-            raise InputError(
-                f"the data have rank 0: nothing varies with center={self.center!r}. Check the source."
-            )
+            raise InputError(f"the data have rank 0: nothing varies with center={self.center!r}. Check the source.")
         if not fit.same_subjects:
             self._warn_of(frame, totals, settled)
         bases: dict[str, Basis] = {}
         for side, rank in self._ranks(frame).items():
             wanted = Wanted(rank, self._energy(blocks, side, totals), null.sum(), self.tol, self.max_iter)
             held = sum(
-                basis.vectors.nbytes + (0 if basis.gram is None else basis.gram.nbytes)
-                for basis in bases.values()
+                basis.vectors.nbytes + (0 if basis.gram is None else basis.gram.nbytes) for basis in bases.values()
             )
             with run.holding(held, "the left basis"):
                 basis = group_basis(run, blocks, side, wanted, previous and getattr(previous, side), reused)
             # After a drop from a ragged cohort, the blocks may be padded past the longest subject's end.
             bases[side] = basis if side == "left" else basis._replace(vectors=basis.vectors[: frame.columns])
-        if low := {
-            side: len(b.values)
-            for side, b in bases.items()
-            if len(b.values) < (self._ranks(frame)[side] or 0)
-        }:
+        if low := {side: len(b.values) for side, b in bases.items() if len(b.values) < (self._ranks(frame)[side] or 0)}:
             found = " and ".join(f"rank {rank} on the {side}" for side, rank in low.items())
             warn(f"the data have {found}, less than k={self.k}. Only that many components are returned.")
         bound = sum(1 - basis.values.sum() / totals.sum() for basis in bases.values())
@@ -224,8 +202,7 @@ class Apvd(Method[Any, Bases]):
             return None
         width, step = blocks.shape(side)[2], 65_536
         held = sum(
-            blocks.read("values", slice(at, at + step), slice(width)).sum()
-            for at in range(0, len(totals), step)
+            blocks.read("values", slice(at, at + step), slice(width)).sum() for at in range(0, len(totals), step)
         )
         if held < self.variance * totals.sum() * (1 - 1e-6):
             raise InputError(

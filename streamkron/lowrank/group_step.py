@@ -72,10 +72,8 @@ def choose_route(run: Run, rows: int, columns: int, k: int, unknown: int | None 
     fresh = columns if unknown is None else min(columns, 2 * unknown)
     costs = {
         "scatter": size * (rows + _READ) + 5 * rows**3,
-        "gram": size * (fresh + 2 * k + 2 * _READ)
-        + columns**2 * min(5 * columns, 100 * block_width(columns, k)),
-        "krylov": _KRYLOV_PASSES
-        * (size * (4 * block_width(rows, k) + _READ) + 40 * rows * block_width(rows, k) ** 2),
+        "gram": size * (fresh + 2 * k + 2 * _READ) + columns**2 * min(5 * columns, 100 * block_width(columns, k)),
+        "krylov": _KRYLOV_PASSES * (size * (4 * block_width(rows, k) + _READ) + 40 * rows * block_width(rows, k) ** 2),
     }
     needs = route_bytes(rows, columns, k)
     run.require(min(needs.values()), "the group step", "lower k")
@@ -100,9 +98,7 @@ def group_basis(
     route = choose_route(run, rows, count * width, wanted.rank or _FIRST_RANK, unknown)
     gram = None
     if route == "scatter":
-        found = dense_eigenpairs(
-            run.fold(Inputs.derived(table.reader(name)), RowScatter(rows), _LABEL), wanted.rank
-        )
+        found = dense_eigenpairs(run.fold(Inputs.derived(table.reader(name)), RowScatter(rows), _LABEL), wanted.rank)
     elif route == "gram":
         gram = _gram(run, table, name, stored, reused)
         found = _from_gram(run, table, name, gram.reshape(count * width, -1), wanted)
@@ -139,9 +135,7 @@ def _from_gram(run: Run, table: Table, name: str, gram: Array, wanted: Wanted) -
         return Eigenpairs(found.values[:0], np.empty((table.shape(name)[1], 0)))
     weights = found.vectors[:, :kept] / np.sqrt(found.values[:kept])
     with run.holding(gram.nbytes):
-        vectors = run.emit(Inputs.derived(table.side_by_side(name)), RowProduct(weights), _LABEL).read(
-            "product"
-        )[0]
+        vectors = run.emit(Inputs.derived(table.side_by_side(name)), RowProduct(weights), _LABEL).read("product")[0]
     # Small components lose orthogonality in proportion to the first eigenvalue; Cholesky QR restores it.
     return Eigenpairs(found.values[:kept], vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T)
 

@@ -187,9 +187,7 @@ class TwoSided(Result[Bases]):
             )
         return cores  # type: ignore[no-any-return]
 
-    def with_rank(
-        self, k: Rank | None = None, *, variance: float | None = None, **options: Unpack[RunOptions]
-    ) -> Self:
+    def with_rank(self, k: Rank | None = None, *, variance: float | None = None, **options: Unpack[RunOptions]) -> Self:
         """The fit with another ``k`` or ``variance`` and the same ``k_subject``, from the stored blocks."""
         k, variance = check_rank_or_variance(k, variance)
         method: Any = self._model.method
@@ -215,7 +213,5 @@ class TwoSided(Result[Bases]):
 
     def _summary(self) -> list[str]:
         shares = self._shares().items()
-        lines = [
-            f"{side}: {len(values)} components, {values.sum():.1%} of the variance" for side, values in shares
-        ]
+        lines = [f"{side}: {len(values)} components, {values.sum():.1%} of the variance" for side, values in shares]
         return lines + ([] if self.error_bound is None else [f"error bound: {self.error_bound:.4g}"])

@@ -37,29 +37,21 @@ def _already_done(run: Run, model: Model[Any], step: str) -> Model[Any] | None:
     return None
 
 
-def update(
-    model: Model[Solution], arguments: Mapping[str, Any], source: Any, options: RunOptions
-) -> Model[Solution]:
+def update(model: Model[Solution], arguments: Mapping[str, Any], source: Any, options: RunOptions) -> Model[Solution]:
     method, before = model.method, model.frame
     with Run(**options) as run:
         data = Data(arguments, before)
         new = method.bind(data)
         offset = 0 if new.subjects.named else before.subjects.next_number
         new = stamped(run, method, new)
-        step = (
-            ""
-            if new.subjects.stamps is None
-            else digest(["update", new.subjects.labels, new.subjects.stamps])
-        )
+        step = "" if new.subjects.stamps is None else digest(["update", new.subjects.labels, new.subjects.stamps])
         if done := _already_done(run, model, step):
             return done
         new = new.with_subjects(new.subjects.numbered_from(offset))
         frame = join_frames([before, new.frame])
         frame.subjects.check_unique("The model has it already. Leave it out, or drop it first to replace it.")
         if step and step == model.step:
-            raise InputError(
-                "the last update added these very subjects: they would be counted twice. Leave them out."
-            )
+            raise InputError("the last update added these very subjects: they would be counted twice. Leave them out.")
         method.check(run, frame)
         everyone, origins, stale = None, model.origins, False
         if why := method.needs_data():
@@ -71,9 +63,7 @@ def update(
         if everyone is not None and stale:
             summary = summarise(run, method, frame, everyone)
         else:
-            summary = combine(
-                method, frame, [summary_of(model), summarise(run, method, frame, method.prepare(new))]
-            )
+            summary = combine(method, frame, [summary_of(model), summarise(run, method, frame, method.prepare(new))])
         reused = np.concatenate([np.arange(before.count), np.full(new.frame.count, -1)])
         origins = (*origins, data.origin(offset))
         return solve(run, method, frame, summary, _lend(everyone), model, reused, origins=origins, step=step)
@@ -128,9 +118,7 @@ def _positions(frame: Frame, ids: Array) -> Array:
     people = subjects.coords.get(PERSON)
     is_person = np.zeros(len(ids), bool) if people is None else find(people, ids) >= 0
     if (unknown := (own < 0) & ~is_person).any():
-        raise InputError(
-            f"the model has no subject {listing(ids[unknown])}. Its ids are {listing(subjects.ids)}."
-        )
+        raise InputError(f"the model has no subject {listing(ids[unknown])}. Its ids are {listing(subjects.ids)}.")
     found = own[own >= 0]
     if people is not None and is_person.any():
         unclear = is_person & (own >= 0) & (people[own].astype(str) != ids.astype(str))
@@ -143,9 +131,7 @@ def _positions(frame: Frame, ids: Array) -> Array:
     return np.asarray(found[np.sort(np.unique(found, return_index=True)[1])])
 
 
-def merge(
-    models: Sequence[Model[Solution]], sources: Sequence[Any] | None, options: RunOptions
-) -> Model[Solution]:
+def merge(models: Sequence[Model[Solution]], sources: Sequence[Any] | None, options: RunOptions) -> Model[Solution]:
     first = models[0]
     method = first.method
     for number, model in enumerate(models[1:], 2):
@@ -181,9 +167,7 @@ def merge(
         else:
             summary = combine(method, frame, [summary_of(model) for model in models])
         reused = np.concatenate([np.arange(first.frame.count), np.full(frame.count - first.frame.count, -1)])
-        moved = [
-            replace(o, offset=o.offset + by) for each, by in zip(origins, offsets, strict=True) for o in each
-        ]
+        moved = [replace(o, offset=o.offset + by) for each, by in zip(origins, offsets, strict=True) for o in each]
         return solve(
             run,
             method,
@@ -210,13 +194,9 @@ def _check_mergeable(model: Model[Any], first: Model[Any], number: int) -> None:
         for each in (first, model)
     )
     if differing := difference(ours, theirs):
-        raise InputError(
-            f"model 1 has {differing[0]}, and {who} has {differing[1]}. Fit both with the same settings."
-        )
+        raise InputError(f"model 1 has {differing[0]}, and {who} has {differing[1]}. Fit both with the same settings.")
     if model.frame.layouts.keys() != first.frame.layouts.keys():
-        raise InputError(
-            f"{who} was fitted to other kinds of data than model 1. Fit both with the same arguments."
-        )
+        raise InputError(f"{who} was fitted to other kinds of data than model 1. Fit both with the same arguments.")
     for name, like in first.frame.layouts.items():
         layout = model.frame.layouts[name]
         check_same_space(like, layout, who)
@@ -229,9 +209,7 @@ def _check_mergeable(model: Model[Any], first: Model[Any], number: int) -> None:
                 raise InputError(
                     f"{who} has its {axis.name!r} labels in another order. Sort them alike, and fit again."
                 )
-            if digest(axis.compress(np.arange(axis.size), 0)) != digest(
-                other.compress(np.arange(other.size), 0)
-            ):
+            if digest(axis.compress(np.arange(axis.size), 0)) != digest(other.compress(np.arange(other.size), 0)):
                 raise InputError(
                     f"{who} has another mask: it uses {other.used:,} entries along {axis.name!r}, and model 1 uses "
                     f"{axis.used:,}. Fit both with the same mask."
@@ -253,9 +231,7 @@ def solve_again(
             return method.prepare(old_data(run, model, positions, source, method.needs_data() or "")[0])
 
         summary = summary_of(model)
-        return solve(
-            run, method, model.frame, summary, inputs, model, positions, origins=model.origins, step=step
-        )
+        return solve(run, method, model.frame, summary, inputs, model, positions, origins=model.origins, step=step)
 
 
 def _lend(inputs: Inputs | None) -> Callable[[], Inputs]:

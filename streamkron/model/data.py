@@ -39,9 +39,7 @@ class Origin:
 
     def without_values(self) -> "Origin":
         """After a drop: stored responses would still tell of those who left."""
-        holds_values = any(
-            isinstance(entry.get("value"), np.ndarray) for entry in (self.stored or {}).values()
-        )
+        holds_values = any(isinstance(entry.get("value"), np.ndarray) for entry in (self.stored or {}).values())
         return replace(self, stored=None) if holds_values else self
 
 
@@ -112,9 +110,7 @@ class Data:
         live = {**self.arguments, **{name: cohort for name, (cohort, _, _) in self._cohorts.items()}}
         for name, (cohort, _, _) in self._cohorts.items():
             # The model's own rows apply when it reads again, and credentials are never stored.
-            options = {
-                key: value for key, value in cohort._options.items() if key not in ("mask", "storage_options")
-            }
+            options = {key: value for key, value in cohort._options.items() if key not in ("mask", "storage_options")}
             source = _lasting(cohort._source)
             if source is None or not _is_plain(options):
                 return Origin(None, offset, live)

@@ -93,9 +93,7 @@ def _fit_again(run: Run, asked: Method[Any, Any], arguments: dict[str, Any], old
     if digest(replace(before, checksums=None, labels=before.ids)) == digest(
         replace(inputs.subjects, labels=inputs.subjects.ids)
     ):
-        return finish(
-            run.writer, replace(old, passes=0, origins=kept_origins(method, old.frame, [data.origin()]))
-        )
+        return finish(run.writer, replace(old, passes=0, origins=kept_origins(method, old.frame, [data.origin()])))
     changed = changed_subjects(old.frame, inputs, reused)
     stateless = old.state is None
     reused = np.where(changed if stateless else changed.any(), -1, reused)
@@ -125,9 +123,7 @@ def changed_subjects(before: Frame, inputs: Inputs, positions: Array) -> Array:
 
 def stamped(run: Run, method: Method[Any, Any], inputs: Inputs) -> Inputs:
     """Arrays in memory are hashed only where a later call must know whether they are still the same."""
-    return run.stamped(
-        inputs, read=run.writer is not None or (inputs.in_memory and bool(method.needs_data()))
-    )
+    return run.stamped(inputs, read=run.writer is not None or (inputs.in_memory and bool(method.needs_data())))
 
 
 def summarise(run: Run, method: Method[Any, Any], frame: Frame, inputs: Inputs) -> Summary:
@@ -179,14 +175,10 @@ def solve(
     """Run the solver, and commit the model if there is a store."""
     if run.journal is not None:
         stamps = frame.subjects.stamps
-        run.journal.context = (
-            digest([frame, parent and parent.identity]) if parent or stamps is not None else ""
-        )
+        run.journal.context = digest([frame, parent and parent.identity]) if parent or stamps is not None else ""
     same = parent is not None and reused is not None and np.array_equal(reused, np.arange(parent.frame.count))
     previous = None if parent is None else parent.solution
-    solution = method.solve(
-        Fit(run, frame, summary.state, summary.table, cache(inputs), previous, reused, same)
-    )
+    solution = method.solve(Fit(run, frame, summary.state, summary.table, cache(inputs), previous, reused, same))
     if parent is not None:
         earlier = parent.method.components(parent.solution)
         matches = {
@@ -198,7 +190,5 @@ def solve(
         record = {**inherited, "lineage": parent.ancestry(), "matches": matches, **record}
     frame = replace(frame, subjects=replace(frame.subjects, checksums=summary.checksums))
     origins = kept_origins(method, frame, origins)
-    model = Model(
-        method, frame, summary.state, summary.table, solution, origins=origins, passes=run.passes, **record
-    )
+    model = Model(method, frame, summary.state, summary.table, solution, origins=origins, passes=run.passes, **record)
     return model if run.writer is None else commit(run.writer, model)

@@ -19,9 +19,7 @@ def named_arguments(model: Model[Any], positional: Sequence[Any], named: Mapping
     """Data arguments by name. Those that named a coordinate in the fit may be left out."""
     names = model.method.arguments
     if len(positional) > len(names):
-        raise InputError(
-            f"{len(positional)} data arguments were given, but there are only {listing(names, 9)}."
-        )
+        raise InputError(f"{len(positional)} data arguments were given, but there are only {listing(names, 9)}.")
     given = {**dict(zip(names, positional, strict=False)), **named}
     return {**model.coordinate_names, **{name: value for name, value in given.items() if value is not None}}
 
@@ -35,9 +33,7 @@ def _source_arguments(model: Model[Any], source: Any) -> dict[str, Any]:
     return named_arguments(model, [source], {})
 
 
-def old_data(
-    run: Run, model: Model[Any], positions: Array, source: Any, why: str
-) -> tuple[Inputs, tuple[Origin, ...]]:
+def old_data(run: Run, model: Model[Any], positions: Array, source: Any, why: str) -> tuple[Inputs, tuple[Origin, ...]]:
     """The data of the subjects at these positions, from ``source`` or from where they were at the fit.
 
     An unnamed ``source`` may hold all the model's subjects, or just these, in order.
@@ -47,9 +43,7 @@ def old_data(
     places: list[Array] = []
     lacking, problems, origins = np.arange(wanted.count), [], model.origins
     # The latest origin first: a store that has grown may hold a later subject's number.
-    for origin in (
-        reversed(origins) if source is None else [Origin(None, 0, _source_arguments(model, source))]
-    ):
+    for origin in reversed(origins) if source is None else [Origin(None, 0, _source_arguments(model, source))]:
         try:
             if not len(lacking) or (arguments := origin.arguments()) is None:
                 continue

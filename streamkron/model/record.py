@@ -60,9 +60,7 @@ def from_tree(tree: Tree, method: Method[Any, Any] | None = None) -> Model[Any]:
     kind = _method_type(tree["method"]["name"])
     stored = rebuild(kind, tree["method"]["fields"])
     if type(method) is kind:
-        stored = replace(
-            stored, **{name: value for name, value in vars(method).items() if name.startswith("_")}
-        )
+        stored = replace(stored, **{name: value for name, value in vars(method).items() if name.startswith("_")})
     frame = rebuild(Frame, tree["frame"])
     statistic = stored.statistic(frame)
     revived = {
@@ -81,7 +79,5 @@ def _method_type(name: str) -> type[Method[Any, Any]]:
     if name not in METHODS and name in package.__all__:
         getattr(package, name)  # Imports the method's module.
     if name not in METHODS:
-        raise StoreError(
-            f"this model was fitted by {name!r}, which this streamkron does not have. Upgrade it."
-        )
+        raise StoreError(f"this model was fitted by {name!r}, which this streamkron does not have. Upgrade it.")
     return METHODS[name]

@@ -101,9 +101,7 @@ class Result(Generic[Solution]):
         A store that holds another model is replaced only with ``overwrite``; any other path never is.
         """
         replaces_own = any(
-            folder.is_relative_to(local_path(path))
-            for table in self._model.tables()
-            for folder in table.folders
+            folder.is_relative_to(local_path(path)) for table in self._model.tables() for folder in table.folders
         )
         stored = storing.save(self._model, path, overwrite)
         if replaces_own:  # The commit may have rewritten segments that this result refers to.
@@ -118,9 +116,7 @@ class Result(Generic[Solution]):
         """
         named = {name: options.pop(name) for name in self._model.method.arguments if name in options}
         run_options: Any = options
-        return type(self)(
-            changing.update(self._model, named_arguments(self._model, data, named), source, run_options)
-        )
+        return type(self)(changing.update(self._model, named_arguments(self._model, data, named), source, run_options))
 
     def drop(self, ids: Any, *, source: Any = None, **options: Unpack[RunOptions]) -> Self:
         """The fit without some subjects. A person's id drops all of that person's matrices.
@@ -168,9 +164,7 @@ class Result(Generic[Solution]):
 
     def __repr__(self) -> str:
         frame = self._frame
-        settings = ", ".join(
-            f"{name}={_brief(value)}" for name, value in self.settings.items() if value is not None
-        )
+        settings = ", ".join(f"{name}={_brief(value)}" for name, value in self.settings.items() if value is not None)
         columns = f"{frame.lengths.min():,} to {frame.columns:,}" if frame.ragged else f"{frame.columns:,}"
         lines = [
             f"<{self.method}({settings})>",
@@ -213,9 +207,7 @@ class Result(Generic[Solution]):
     def _applying(self, options: RunOptions, **arguments: Source) -> Iterator[tuple[Run, Data]]:
         """For ``transform``, ``predict`` and the like: a run, and data that open as the model's own did."""
         if options.get("out") is not None:
-            raise InputError(
-                "out= is for fits. Call .to_zarr on what this returns: it is written piece by piece."
-            )
+            raise InputError("out= is for fits. Call .to_zarr on what this returns: it is written piece by piece.")
         with Run(**options) as run:
             yield run, Data(arguments, self._frame)
 

@@ -26,11 +26,7 @@ def difference(first: Mapping[str, Tree], second: Mapping[str, Tree]) -> tuple[s
 def _shown(name: str, settings: Mapping[str, Tree]) -> str:
     if name not in settings:
         return f"no {name}="
-    text = (
-        f"<array {digest(settings[name])[:8]}>"
-        if isinstance(settings[name], np.ndarray)
-        else repr(settings[name])
-    )
+    text = f"<array {digest(settings[name])[:8]}>" if isinstance(settings[name], np.ndarray) else repr(settings[name])
     return f"{name}={text if len(text) < 200 else text[:200] + '...'}"
 
 
@@ -67,16 +63,12 @@ def check_replaceable(writer: ModelWriter, stored: Model[Any], model: Model[Any]
     if stored.identity in model.ancestry():
         return
     if differing := difference(stored.settings(), model.settings()):
-        raise InputError(
-            f"{writer.path} holds a model with {differing[0]}, and this one has {differing[1]}. {fix}"
-        )
+        raise InputError(f"{writer.path} holds a model with {differing[0]}, and this one has {differing[1]}. {fix}")
     ours, theirs = model.frame.subjects, stored.frame.subjects
     if (ours.positions_of(theirs.ids) < 0).any():
         raise InputError(f"{writer.path} holds subjects that this model lacks, and they would be lost. {fix}")
     if set(stored.lineage) & set(model.ancestry()):
-        raise InputError(
-            f"{writer.path} has changed since this model was loaded from it. Load it again. {fix}"
-        )
+        raise InputError(f"{writer.path} has changed since this model was loaded from it. Load it again. {fix}")
 
 
 def save(model: Model[Any], path: str | os.PathLike[str], overwrite: bool) -> Model[Any]:

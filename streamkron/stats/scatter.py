@@ -75,7 +75,7 @@ class ScatterProduct(ArraySum):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.vectors.shape
+        return len(self.vectors), self.vectors.shape[1]
 
     def add(self, state: Array, batch: Batch) -> Array:
         weights = sum(strip.T @ self.vectors[rows] for rows, strip in _strips(batch))
@@ -133,13 +133,11 @@ class RowProduct(Emitter):
         step = max(1, strip_rows(batch.shape[2]) // 2)
         for top in range(0, batch.shape[1], step):
             check_cancelled()
-            product[0, top : top + step] = (
-                batch.x[0, top : top + step].astype(np.float64, copy=False) @ self.weights
-            )
+            product[0, top : top + step] = batch.x[0, top : top + step].astype(np.float64, copy=False) @ self.weights
         batch.emit("product", product)
 
     def workspace(self, shape: Shape) -> int:
         return strip_bytes(*shape[1:])
 
     def emitted_bytes(self, shape: Shape) -> int:
-        return 8 * shape[1] * self.weights.shape[1]
+        return 8 * shape[1] * len(self.weights.T)

@@ -91,10 +91,7 @@ class Matrix:
         for _, strip in self.strips(dtype):
             total += float(np.einsum("ij,ij->i", strip, strip).sum(dtype=np.float64))
             if self.centring.within:
-                total -= (
-                    float(np.square(strip @ np.ones(self.columns, dtype), dtype=np.float64).sum())
-                    / self.columns
-                )
+                total -= float(np.square(strip @ np.ones(self.columns, dtype), dtype=np.float64).sum()) / self.columns
         return total
 
     def gram_product(self, block: Array, dtype: Any) -> Array:
@@ -174,9 +171,7 @@ def wide_spectrum(batch: Batch, index: int, centring: Centring, k: int, ranks: R
     offsets = np.zeros((rows, 1))
 
     def band(piece: Batch, start: int) -> Array:
-        offset = (
-            offsets[piece.rows] if centring.mean is None else centring.mean[piece.rows, start : start + step]
-        )
+        offset = offsets[piece.rows] if centring.mean is None else centring.mean[piece.rows, start : start + step]
         check_cancelled()
         return np.asarray(piece.x[index, :, start : start + step] - offset)
 
@@ -205,11 +200,7 @@ def wide_spectrum(batch: Batch, index: int, centring: Centring, k: int, ranks: R
     for piece in batch.pieces() if right else ():
         for start in range(0, columns, step):
             scaled[start : start + step] += band(piece, start).T @ found.vectors[piece.rows, :right]
-    removed = (
-        columns * np.vdot(offsets, offsets)
-        if centring.mean is None
-        else np.vdot(centring.mean, centring.mean)
-    )
+    removed = columns * np.vdot(offsets, offsets) if centring.mean is None else np.vdot(centring.mean, centring.mean)
     return Spectrum(
         found.values[: max(left, right)],
         found.vectors[:, :left] * np.sqrt(found.values[:left]),

@@ -83,9 +83,7 @@ class SvdBlocks(Emitter):
         k = min(max(self.left, self.right), rows, columns)
         if columns > rows and self.dense:
             return wide_spectrum(batch, index, self.centring, k, self._ranks)
-        return tall_spectrum(
-            Matrix(batch, index, self.centring), k, self._ranks, self.dtype, dense=self.dense
-        )
+        return tall_spectrum(Matrix(batch, index, self.centring), k, self._ranks, self.dtype, dense=self.dense)
 
     def _stacked(self, raw: Array) -> Spectrum:
         wide = raw.shape[2] > raw.shape[1]
@@ -117,9 +115,7 @@ class SvdBlocks(Emitter):
             return 8 * count * (rows * columns + 5 * short**2)
         if self.dense:
             return 3 * strip_bytes(max(rows, columns), short) + 40 * short**2
-        return (
-            3 * strip_bytes(rows, columns) + krylov_bytes(columns, k) + 24 * columns * block_width(columns, k)
-        )
+        return 3 * strip_bytes(rows, columns) + krylov_bytes(columns, k) + 24 * columns * block_width(columns, k)
 
     def emitted_bytes(self, shape: Shape) -> int:
         count, rows, columns = shape

@@ -77,11 +77,7 @@ def _mosaic(volume: Array, affine: Array) -> Array:
     if 1 in volume.shape[:2]:  # A single sagittal or coronal slice.
         return np.rot90(volume[0] if volume.shape[0] == 1 else volume[:, 0])
     depth = volume.shape[2]
-    levels = (
-        np.arange(depth)
-        if depth <= _SLICES
-        else np.linspace(0, depth - 1, _SLICES + 2)[1:-1].round().astype(int)
-    )
+    levels = np.arange(depth) if depth <= _SLICES else np.linspace(0, depth - 1, _SLICES + 2)[1:-1].round().astype(int)
     peak = np.unravel_index(np.nanargmax(np.abs(volume)), volume.shape)[2]
     levels[np.abs(levels - peak).argmin()] = peak
     tiles = [np.pad(np.rot90(volume[:, :, level]), 1, constant_values=np.nan) for level in levels]

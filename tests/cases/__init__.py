@@ -49,7 +49,5 @@ class Case:
 
 
 def all_cases():
-    modules = (
-        importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)
-    )
+    modules = (importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__))
     return [case for module in modules for case in module.CASES]

@@ -47,9 +47,7 @@ class ArrayReader(Reader):
         chunks = _chunk_shape(array)
 
         def extents(sizes: Sequence[int]) -> tuple[int, list[int], int]:
-            subjects, columns = (
-                1 if axis is None else int(sizes[axis]) for axis in (roles.subject, roles.column)
-            )
+            subjects, columns = (1 if axis is None else int(sizes[axis]) for axis in (roles.subject, roles.column))
             return subjects, [int(sizes[axis]) for axis in roles.rows], columns
 
         subjects, self.row_shape, columns = extents(array.shape)
@@ -79,12 +77,8 @@ class ArrayReader(Reader):
             target = out[:, offset : offset + math.prod(sizes)].reshape(len(out), *sizes, out.shape[2])
             target = target[0] if roles.subject is None else target
             target = target[..., 0] if roles.column is None else target
-            starts = dict(
-                zip((roles.subject, *roles.rows, roles.column), (subject, *corner, column), strict=True)
-            )
-            self._fill(
-                target.transpose(np.argsort(roles.order)), [starts[axis] for axis in range(target.ndim)]
-            )
+            starts = dict(zip((roles.subject, *roles.rows, roles.column), (subject, *corner, column), strict=True))
+            self._fill(target.transpose(np.argsort(roles.order)), [starts[axis] for axis in range(target.ndim)])
 
     def _fill(self, target: Array, corner: list[int]) -> None:
         if hasattr(self.array, "fill") and not isinstance(self.array, np.ndarray):
@@ -92,21 +86,15 @@ class ArrayReader(Reader):
             return
         # A lazy array is asked for a few chunks at a time, so that its copy of the region stays small.
         plain = type(self.array) in (np.ndarray, np.memmap)
-        steps = (
-            list(target.shape)
-            if plain
-            else _grown(_chunk_shape(self.array), target.shape, target.itemsize, MB)
-        )
+        steps = list(target.shape) if plain else _grown(_chunk_shape(self.array), target.shape, target.itemsize, MB)
         for region in chunk_regions(corner, target.shape, steps if not plain else None):
             check_cancelled()
             values = self.array[region]
             if hasattr(values, "compute"):
                 values = values.compute(scheduler="synchronous")
             if np.ma.isMaskedArray(values):
-                values = values.astype(self.dtype).filled(np.nan)
-            target[tuple(slice(s.start - c, s.stop - c) for s, c in zip(region, corner, strict=True))] = (
-                values
-            )
+                values = np.ma.filled(values.astype(self.dtype), np.nan)
+            target[tuple(slice(s.start - c, s.stop - c) for s, c in zip(region, corner, strict=True))] = values
 
     def stamps(self) -> Array | None:
         return self.array.stamps(self.roles.subject) if hasattr(self.array, "stamps") else None
@@ -152,9 +140,7 @@ def chunk_regions(
         start = end
 
 
-def _boxes(
-    start: int, stop: int, shape: Sequence[int]
-) -> Iterator[tuple[int, tuple[int, ...], tuple[int, ...]]]:
+def _boxes(start: int, stop: int, shape: Sequence[int]) -> Iterator[tuple[int, tuple[int, ...], tuple[int, ...]]]:
     """A range of C-order indices as boxes: (offset in the range, corner, sizes)."""
     at = start
     while at < stop:
@@ -192,9 +178,7 @@ def open_array(
 
     sizes = {names[axis]: int(array.shape[axis]) for axis in roles.rows}
     row = stacked_axis(sizes, coords) if sizes else Axis("row", 1)
-    column = Axis(
-        "column" if roles.column is None else names[roles.column], reader.shape[2], along(roles.column)
-    )
+    column = Axis("column" if roles.column is None else names[roles.column], reader.shape[2], along(roles.column))
     about = along(roles.subject)
     ids = None if roles.subject is None else about.pop(names[roles.subject], None)
     subjects = Subjects(reader.shape[0], coords=about) if ids is None else Subjects.with_ids(ids, about)
@@ -206,23 +190,15 @@ def _roles(
 ) -> tuple[list[str], Roles]:
     least = 1 if request.samples else 2
     if order < least:
-        raise InputError(
-            f"{what} has {order} dimension(s), but (subject, row, column) or one matrix is needed."
-        )
+        raise InputError(f"{what} has {order} dimension(s), but (subject, row, column) or one matrix is needed.")
     wanted = None if request.dims is None else [str(name) for name in request.dims]
     if wanted is not None and single and len(wanted) == order + 1:
         wanted = [name for name in wanted if name != "subject"] if "subject" in wanted else wanted[1:]
-    fits = (
-        wanted is not None
-        and len(set(wanted)) == len(wanted) == order
-        and set(wanted) == set(names or wanted)
-    )
+    fits = wanted is not None and len(set(wanted)) == len(wanted) == order and set(wanted) == set(names or wanted)
     if wanted is not None and not fits:
         if request.like is None or request.dims != request.like.recipe.get("dims"):
             has = f"the dimensions {listing(names, 9)}" if names else f"{order} dimensions"
-            raise InputError(
-                f"dims={tuple(wanted)} does not fit {what}, which has {has}. Name each one once."
-            )
+            raise InputError(f"dims={tuple(wanted)} does not fit {what}, which has {has}. Name each one once.")
         wanted = None
     if wanted is None and names and request.like is not None:
         # The model's dimensions are found by name, wherever they stand.

@@ -36,10 +36,7 @@ def open_collection(source: Mapping[Any, Any] | Sequence[Any], request: Request)
         return open_neuro(items, subjects if subjects.named else None, request)
     first = open_matrix(items[0], request, subjects.describe(0))
     if request.dims is None and all(
-        type(item) is np.ndarray
-        and item.ndim == 2
-        and len(item) == len(items[0])
-        and item.dtype == items[0].dtype
+        type(item) is np.ndarray and item.ndim == 2 and len(item) == len(items[0]) and item.dtype == items[0].dtype
         for item in items
     ):
         reader = _Matrices(items, first.reader.dtype)
@@ -47,9 +44,7 @@ def open_collection(source: Mapping[Any, Any] | Sequence[Any], request: Request)
             reader, replace(first.layout, column=replace(first.layout.column, size=reader.shape[2])), subjects
         )
     request = replace(request, like=request.like or first.layout)
-    return join_matrices(
-        [open_matrix(item, request, subjects.describe(i)) for i, item in enumerate(items)], subjects
-    )
+    return join_matrices([open_matrix(item, request, subjects.describe(i)) for i, item in enumerate(items)], subjects)
 
 
 def open_matrix(item: Any, request: Request, what: str) -> Opened:

@@ -39,6 +39,4 @@ def gather(
     lines = [f"  subject {key!r}: {why}" for key, why in list(problems.items())[:_MOST_LISTED]]
     lines += [f"  and {len(problems) - _MOST_LISTED:,} more"] * (len(problems) > _MOST_LISTED)
     fix = 'Repair them, or leave them out with open_cohort(..., on_error="skip").' if good else "Repair them."
-    raise InputError(
-        "\n".join([f"{len(problems):,} of {len(items):,} subjects cannot be read:", *lines, fix])
-    )
+    raise InputError("\n".join([f"{len(problems):,} of {len(items):,} subjects cannot be read:", *lines, fix]))

@@ -48,14 +48,10 @@ class _LazyVariable:
 def open_xarray(source: Any, request: Request, *, single: bool = False) -> Opened:
     if hasattr(source, "data_vars"):
         dataset = source
-        name = pick_variable(
-            {str(key): value.ndim for key, value in dataset.data_vars.items()}, request, "the Dataset"
-        )
+        name = pick_variable({str(key): value.ndim for key, value in dataset.data_vars.items()}, request, "the Dataset")
         source = dataset[name]
         beside = {key: value for key, value in dataset.data_vars.items() if value.ndim == 1 and key != name}
-        source = source.assign_coords(
-            {key: value for key, value in beside.items() if value.dims[0] in source.dims}
-        )
+        source = source.assign_coords({key: value for key, value in beside.items() if value.dims[0] in source.dims})
     variable = source.variable
     array = variable.data if variable._in_memory or variable.chunks else _LazyVariable(variable)
     stacked = {key for key, index in source.indexes.items() if index.nlevels > 1 and key in source.dims}

@@ -23,11 +23,7 @@ def open_path(path: str, request: Request) -> Opened:
         return open_zarr(path, request)
     if os.path.isfile(path):
         return open_files([path], None, request)
-    if (
-        matches := sorted(glob.glob(path, recursive=True), key=natural_order)
-        if glob.has_magic(path)
-        else None
-    ):
+    if matches := sorted(glob.glob(path, recursive=True), key=natural_order) if glob.has_magic(path) else None:
         return open_files(matches, None, request)
     if os.path.isfile(os.path.join(path, "dataset_description.json")) or glob.glob(
         f"{glob.escape(path)}/sub-*/**/*_bold.*", recursive=True
@@ -36,9 +32,7 @@ def open_path(path: str, request: Request) -> Opened:
 
         return open_bids_folder(path, request)
     if os.path.isdir(path):
-        raise InputError(
-            f"{path} is a folder, but not a zarr store. Pass a pattern such as '{path}/*.nii.gz'."
-        )
+        raise InputError(f"{path} is a folder, but not a zarr store. Pass a pattern such as '{path}/*.nii.gz'.")
     parent, name = os.path.split(path)
     siblings = os.listdir(parent or ".") if os.path.isdir(parent or ".") else []
     problem = "matches no file" if glob.has_magic(path) else "does not exist"
@@ -77,7 +71,5 @@ def file_id(path: str) -> str:
     if stem.startswith("sub-"):
         return stem
     folders = parts[1:-1]
-    first = max(
-        (i for i, folder in enumerate(folders) if folder.startswith("sub-")), default=len(folders) - 1
-    )
+    first = max((i for i, folder in enumerate(folders) if folder.startswith("sub-")), default=len(folders) - 1)
     return "/".join([*folders[max(first, 0) :], stem])

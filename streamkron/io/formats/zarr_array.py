@@ -36,9 +36,7 @@ class ZarrArray:
         self.markers = missing_markers(metadata) if numeric else []
         if (self.scale, self.offset) != (1, 0) or (self.markers and self.dtype.kind != "f"):
             self.dtype = np.dtype(np.float64)
-        self.overhead = (
-            (2 if metadata.codecs is not None else 4) * math.prod(self.chunks) * metadata.dtype.itemsize
-        )
+        self.overhead = (2 if metadata.codecs is not None else 4) * math.prod(self.chunks) * metadata.dtype.itemsize
         self.name = f"{keys.location}/{prefix}".rstrip("/")
         self.subject_axis: int | None = None
         self.subject_names: Any = None
@@ -58,13 +56,9 @@ class ZarrArray:
         for region in chunk_regions(corner, out.shape, self.chunks):
             check_cancelled()
             index = tuple(part.start // size for part, size in zip(region, self.chunks, strict=True))
-            target = out[
-                (*(slice(s.start - c, s.stop - c) for s, c in zip(region, corner, strict=True)), ...)
-            ]
+            target = out[(*(slice(s.start - c, s.stop - c) for s, c in zip(region, corner, strict=True)), ...)]
             try:
-                values = (
-                    library[region] if library is not None else self._decode(index, region, target, indexes)
-                )
+                values = library[region] if library is not None else self._decode(index, region, target, indexes)
             except (RuntimeError, ValueError, EOFError, _zlib_error()) as error:
                 if isinstance(error, InputError):
                     raise
@@ -103,20 +97,14 @@ class ZarrArray:
                 if crc32c(data) != int.from_bytes(stored, "little"):
                     raise ValueError("its checksum does not match")
             elif position == 0 and metadata.dtype != object and _declared_size(codecs[0]["id"], data) == size:
-                chunk = (
-                    target.transpose(metadata.order) if in_place else np.empty(stored_shape, metadata.dtype)
-                )
+                chunk = target.transpose(metadata.order) if in_place else np.empty(stored_shape, metadata.dtype)
                 data = _codec(codecs[0]["id"]).decode(data, chunk.reshape(-1).view(np.uint8))
                 if in_place:
                     return target
             else:
                 data = _codec(codecs[position]["id"]).decode(data)
-        chunk = (
-            _codec("vlen-utf8").decode(data)
-            if metadata.dtype == object
-            else np.frombuffer(data, metadata.dtype)
-        )
-        within = (
+        chunk = _codec("vlen-utf8").decode(data) if metadata.dtype == object else np.frombuffer(data, metadata.dtype)
+        within: Any = (
             slice(s.start - i * n, s.stop - i * n) for s, i, n in zip(region, index, self.chunks, strict=True)
         )
         return chunk.reshape(stored_shape).transpose(np.argsort(metadata.order))[(*within, ...)]
@@ -125,16 +113,11 @@ class ZarrArray:
         """A chunk's key, and its place within that shard."""
         counts = self._chunks_per_key
         outer = tuple(i // n for i, n in zip(index, counts, strict=True))
-        return self.prefix + self.metadata.key(outer), tuple(
-            i % n for i, n in zip(index, counts, strict=True)
-        )
+        return self.prefix + self.metadata.key(outer), tuple(i % n for i, n in zip(index, counts, strict=True))
 
     @property
     def _chunks_per_key(self) -> list[int]:
-        return [
-            outer // inner
-            for outer, inner in zip(self.metadata.shards or self.chunks, self.chunks, strict=True)
-        ]
+        return [outer // inner for outer, inner in zip(self.metadata.shards or self.chunks, self.chunks, strict=True)]
 
     def _encoded(self, index: tuple[int, ...], indexes: dict[str, Array | None]) -> bytes | None:
         key, inner = self._locate(index)
@@ -153,13 +136,9 @@ class ZarrArray:
         data = self.keys.get(key, -total if self.metadata.index_at_end else 0, total)
         if data is None:
             return None
-        checked = not self.metadata.index_checksum or crc32c(data[:size]) == int.from_bytes(
-            data[size:], "little"
-        )
+        checked = not self.metadata.index_checksum or crc32c(data[:size]) == int.from_bytes(data[size:], "little")
         if len(data) != total or not checked:
-            raise InputError(
-                f"the index of shard {self.keys.location}/{key} is damaged. Restore it from a copy."
-            )
+            raise InputError(f"the index of shard {self.keys.location}/{key} is damaged. Restore it from a copy.")
         return np.frombuffer(data[:size], "<u8").reshape(*self._chunks_per_key, 2)
 
     def survey(self, axis: int | None) -> tuple[Array, int]:
@@ -173,18 +152,14 @@ class ZarrArray:
         outer = list(itertools.product(*(range(-(-n // per)) for n, per in zip(grid, counts, strict=True))))
         names = [self.prefix + self.metadata.key(index) for index in outer]
         present = np.zeros(grid, bool)
-        recipe = repr(
-            (self.metadata.dtype, self.chunks, self.scale, self.offset, self.markers, axis)
-        ).encode()
+        recipe = repr((self.metadata.dtype, self.chunks, self.scale, self.offset, self.markers, axis)).encode()
         hashers = [hashlib.blake2b(recipe, digest_size=8) for _ in range(1 if axis is None else grid[axis])]
         for index, name, status in zip(outer, names, self.keys.stat(names), strict=True):
             hashers[0 if axis is None else index[axis] * counts[axis]].update(f"{name}={status}".encode())
             if status is not None:
                 held = present[tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, counts, strict=True))]
                 table = self._shard_index(name) if self.metadata.shards else None
-                held[...] = (
-                    True if table is None else (table[..., 0] != _ABSENT)[tuple(map(slice, held.shape))]
-                )
+                held[...] = True if table is None else (table[..., 0] != _ABSENT)[tuple(map(slice, held.shape))]
         stamps = np.array([int.from_bytes(hasher.digest(), "little") | 1 for hasher in hashers], np.uint64)
         if axis is None:
             self._stamps = stamps

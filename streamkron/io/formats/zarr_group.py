@@ -40,9 +40,7 @@ def open_zarr_object(node: Any, request: Request) -> Opened:
         return open_zarr(os.path.join(node.store.root, node.path), request)
     if isinstance(node, zarr.Group):
         arrays = dict(node.arrays())
-        node = arrays[
-            pick_variable({name: array.ndim for name, array in arrays.items()}, request, "the group")
-        ]
+        node = arrays[pick_variable({name: array.ndim for name, array in arrays.items()}, request, "the group")]
     return open_array(node, request, getattr(node.metadata, "dimension_names", None))
 
 
@@ -52,9 +50,7 @@ def open_keys(keys: Keys, request: Request, *, single: bool = False) -> Opened:
     if "" in found:
         prefix = ""
     else:
-        coordinates = {
-            name for meta in found.values() for name in str(meta.attrs.get("coordinates", "")).split()
-        }
+        coordinates = {name for meta in found.values() for name in str(meta.attrs.get("coordinates", "")).split()}
         orders = {key[:-1]: len(meta.shape) for key, meta in found.items()}
         if request.variable is None:
             orders = {name: order for name, order in orders.items() if name not in coordinates}

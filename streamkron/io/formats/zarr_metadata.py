@@ -50,11 +50,7 @@ def read_json(keys: Keys, key: str) -> Any:
 def read_metadata(keys: Keys, prefix: str) -> Metadata | None:
     """The array at a prefix (empty, or ending in a slash); None if there is none."""
     if (document := read_json(keys, prefix + "zarr.json")) is not None:
-        return (
-            parse_metadata(document, f"{keys.location}/{prefix}")
-            if document.get("node_type") == "array"
-            else None
-        )
+        return parse_metadata(document, f"{keys.location}/{prefix}") if document.get("node_type") == "array" else None
     if (document := read_json(keys, prefix + ".zarray")) is not None:
         attrs = read_json(keys, prefix + ".zattrs") or {}
         return parse_metadata({**document, "attributes": attrs}, f"{keys.location}/{prefix}")
@@ -63,17 +59,13 @@ def read_metadata(keys: Keys, prefix: str) -> Metadata | None:
 
 def parse_metadata(document: dict[str, Any], where: str) -> Metadata:
     if "pickle" in json.dumps([document.get(key) for key in ("filters", "compressor", "codecs")]):
-        raise InputError(
-            f"{where} holds pickled objects, which are never loaded. Save it as numbers or text."
-        )
+        raise InputError(f"{where} holds pickled objects, which are never loaded. Save it as numbers or text.")
     try:
         metadata = _version_3(document) if document["zarr_format"] == 3 else _version_2(document)
         if len(metadata.chunks) != len(metadata.shape) or min(metadata.chunks, default=1) < 1:
             raise ValueError("its chunks do not fit its shape")
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{where} has zarr metadata that cannot be read ({error!r}). Write it again."
-        ) from error
+        raise InputError(f"{where} has zarr metadata that cannot be read ({error!r}). Write it again.") from error
     return metadata
 
 
@@ -161,7 +153,7 @@ def _fill(declared: Any, dtype: np.dtype[Any]) -> Any:
 
 def missing_markers(metadata: Metadata) -> list[float]:
     """The stored values that stand for NaN under the CF conventions."""
-    markers = []
+    markers: list[float] = []
     for name in ("_FillValue", "missing_value"):
         value = metadata.attrs.get(name)
         if isinstance(value, str) and value.endswith("="):  # xarray's encoding of a float64 in v3

@@ -50,9 +50,7 @@ def writer_lock(folder: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
-        raise StoreError(
-            f"another call is writing to {folder}. Wait until it ends, or write elsewhere."
-        ) from None
+        raise StoreError(f"another call is writing to {folder}. Wait until it ends, or write elsewhere.") from None
     try:
         yield
     finally:

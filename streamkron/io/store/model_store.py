@@ -13,7 +13,7 @@ from streamkron.io.store import manifest
 from streamkron.io.store.durable import LOCK, replace_file, sync_folder, to_json, writer_lock, writing
 from streamkron.io.store.packing import Packer, segments_of, unpack
 from streamkron.io.store.result_copy import copied_identity, write_result_copy
-from streamkron.io.store.segments import GROUP
+from streamkron.io.store.segments import GROUP, DiskSegment
 from streamkron.io.store.shards import verify_array
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def _unpack(path: Path, packed: dict[str, Any]) -> Tree:
 def verify_model_store(path: Path) -> int:
     """Check every byte of every segment in use, and return their number."""
     content = manifest.read_manifest(path)
-    segments = {}
+    segments: dict[str, DiskSegment] = {}
     for packed in filter(None, [content["model"], *content["journal"].values()]):
         segments |= segments_of(path / SEGMENTS, packed)
     problems = []
@@ -103,9 +103,7 @@ class ModelWriter:
     def checkpoint(self, entries: dict[str, Tree], pending: Any) -> None:
         """Record progress. Readers go on seeing the committed model."""
         packed = {key: Packer(self.segments).pack(tree) for key, tree in entries.items()}
-        replaced = [
-            self.content["journal"][key]["arrays"] for key in packed if key in self.content["journal"]
-        ]
+        replaced = [self.content["journal"][key]["arrays"] for key in packed if key in self.content["journal"]]
         self._replace({**self.content, "pending": pending, "journal": {**self.content["journal"], **packed}})
         for name in filter(None, replaced):
             shutil.rmtree(self.segments / name, ignore_errors=True)
@@ -145,9 +143,7 @@ def open_writer(path: Path) -> Iterator[ModelWriter]:
     fresh = not path.exists()
     ours = {LOCK, f"{manifest.NAME}.draft"}
     if not fresh and not is_model_store(path) and not (path.is_dir() and set(os.listdir(path)) <= ours):
-        raise InputError(
-            f"{path} exists and is not a streamkron model, so it is left alone. Choose another path."
-        )
+        raise InputError(f"{path} exists and is not a streamkron model, so it is left alone. Choose another path.")
     with writing(path):
         path.mkdir(parents=True, exist_ok=True)
         lock = writer_lock(path)

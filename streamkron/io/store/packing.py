@@ -52,19 +52,14 @@ class Packer:
             return {"dict": [[self._pack(key), self._pack(item)] for key, item in value.items()]}
         if isinstance(value, list | tuple):
             return {"list" if isinstance(value, list) else "tuple": [self._pack(item) for item in value]}
-        raise InputError(
-            f"a {type(value).__name__} cannot be stored. Use numbers, text or arrays in its place."
-        )
+        raise InputError(f"a {type(value).__name__} cannot be stored. Use numbers, text or arrays in its place.")
 
     def _pack_array(self, values: Array) -> Any:
         kind = values.dtype.kind
         if kind in "Mm":
             return {"times": self._pack_array(values.view(np.int64)), "dtype": values.dtype.name}
         if kind == "O" and not all(isinstance(item, str) for item in values.flat):
-            items = [
-                item if isinstance(item, int | float | np.number | None) else str(item)
-                for item in values.flat
-            ]
+            items = [item if isinstance(item, int | float | np.number | None) else str(item) for item in values.flat]
             return {"objects": [self._pack(item) for item in items], "shape": values.shape}
         if kind == "S":
             values = np.char.decode(values)
@@ -87,7 +82,7 @@ class Packer:
         placed: dict[tuple[int, int], Part] = {}
         for key, parts in users.items():
             segment = parts[0].segment
-            size = folded(next(iter(segment.arrays.values())).shape)[0]
+            size = folded(segment.arrays[next(iter(segment.arrays))].shape)[0]
             whole = sum(part.size for part in parts) == size
             if (
                 whole
@@ -100,9 +95,7 @@ class Packer:
             entries = np.concatenate([np.arange(part.first, part.first + part.size) for part in parts])
             copy = write_segment(self.folder, _Selected(segment, entries), durable=True)
             starts = np.cumsum([0, *(part.size for part in parts)]).tolist()
-            placed |= {
-                (key, p.first): Part(copy, at, p.size, p.row) for p, at in zip(parts, starts, strict=False)
-            }
+            placed |= {(key, p.first): Part(copy, at, p.size, p.row) for p, at in zip(parts, starts, strict=False)}
         return (placed[id(part.segment), part.first] for part in table.parts)
 
 

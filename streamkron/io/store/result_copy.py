@@ -34,9 +34,9 @@ def write_result_copy(store: Path, dataset: "xr.Dataset", identity: str) -> None
             values = values.astype(f"{values.dtype.kind}8[ns]").view(np.int64)
         dims = [str(dim) for dim in variable.dims]
         values = np.char.decode(values) if values.dtype.kind == "S" else values
-        members[name] = write_array(
-            draft / name, values, durable=False, dims=dims, attrs=attrs
-        ).zarr_metadata(dims, attrs)
+        members[name] = write_array(draft / name, values, durable=False, dims=dims, attrs=attrs).zarr_metadata(
+            dims, attrs
+        )
     attrs = {**_plain(dataset.attrs), "streamkron_model": identity}
     if beside := [str(name) for name in dataset.coords if name not in dataset.dims]:
         attrs["coordinates"] = " ".join(beside)

@@ -58,8 +58,7 @@ def write_segment(parent: Path, arrays: Mapping[str, Array], *, durable: bool) -
     with writing(parent):
         path.mkdir()
         stored = {
-            name: write_array(path / name, np.asarray(values), durable=durable)
-            for name, values in arrays.items()
+            name: write_array(path / name, np.asarray(values), durable=durable) for name, values in arrays.items()
         }
         write_file(path / "zarr.json", to_json(GROUP), durable=durable)
         if durable:

@@ -35,9 +35,7 @@ class Stored:
 
     @staticmethod
     def from_json(entry: Mapping[str, Any]) -> "Stored":
-        return Stored(
-            tuple(entry["shape"]), entry["dtype"], (entry["tile"][0], entry["tile"][1]), entry["seal"]
-        )
+        return Stored(tuple(entry["shape"]), entry["dtype"], (entry["tile"][0], entry["tile"][1]), entry["seal"])
 
     @property
     def file_name(self) -> str:
@@ -51,20 +49,14 @@ class Stored:
     def zarr_metadata(self, dims: Sequence[str] | None = None, attrs: Mapping[str, Any] | None = None) -> Any:
         order = len(self.shape)
         rest = [max(1, size) for size in self.shape[2:]]
-        outer = [*(max(1, count) * size for count, size in zip(self.grid, self.tile, strict=True)), *rest][
-            :order
-        ]
+        outer = [*(max(1, count) * size for count, size in zip(self.grid, self.tile, strict=True)), *rest][:order]
         inner = {
             "chunk_shape": [*self.tile, *rest][:order],
             "codecs": [_LITTLE, _CRC],
             "index_codecs": [_LITTLE, _CRC],
         }
-        codecs: list[Any] = (
-            [{"name": "sharding_indexed", "configuration": inner}] if order else [_LITTLE, _CRC]
-        )
-        fill = {"string": "", "bool": False}.get(
-            self.dtype, [0, 0] if self.dtype.startswith("complex") else 0
-        )
+        codecs: list[Any] = [{"name": "sharding_indexed", "configuration": inner}] if order else [_LITTLE, _CRC]
+        fill = {"string": "", "bool": False}.get(self.dtype, [0, 0] if self.dtype.startswith("complex") else 0)
         return {
             "zarr_format": 3,
             "node_type": "array",
@@ -72,9 +64,7 @@ class Stored:
             "data_type": self.dtype,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": outer}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "codecs": [{"name": "vlen-utf8", "configuration": {}}, _CRC]
-            if self.dtype == "string"
-            else codecs,
+            "codecs": [{"name": "vlen-utf8", "configuration": {}}, _CRC] if self.dtype == "string" else codecs,
             "fill_value": fill,
             "attributes": dict(attrs or {}),
             **({"dimension_names": list(dims)} if dims else {}),

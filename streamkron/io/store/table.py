@@ -63,9 +63,7 @@ class Table:
     @property
     def folders(self) -> set[Path]:
         """Where its segments lie on disk."""
-        return {
-            part.segment.path.parent for part in self.parts if not isinstance(part.segment, MemorySegment)
-        }
+        return {part.segment.path.parent for part in self.parts if not isinstance(part.segment, MemorySegment)}
 
     def _overlapping(self, start: int, stop: int) -> Iterator[tuple[Part, int, int, int]]:
         """Each part that holds some of these entries, with its own position and the range it holds."""
@@ -147,10 +145,7 @@ class _Sliceable:
         spans = [range(size)[item] for item, size in zip(key[:2], self.shape, strict=False)]
         ranges = [span if isinstance(span, range) else range(span, span + 1) for span in spans]
         lows = [min(span[0], span[-1]) if span else 0 for span in ranges]
-        bounds = [
-            slice(low, max(span[0], span[-1]) + 1 if span else 0)
-            for low, span in zip(lows, ranges, strict=True)
-        ]
+        bounds = [slice(low, max(span[0], span[-1]) + 1 if span else 0) for low, span in zip(lows, ranges, strict=True)]
         steps = [slice(None, None, span.step) if isinstance(span, range) else 0 for span in spans]
         return np.asarray(self.table.read(self.name, *bounds)[(*steps, *key[2:])])
 
@@ -178,6 +173,4 @@ class _SideBySide(_Entries):
         self.shape = (1, self.shape[1], math.prod(self.shape[::2]))
 
     def read_into(self, out: Array, subject: int, row: int) -> None:
-        self.table.read_into(
-            self.name, out[0].reshape(out.shape[1], self.table.count, -1).transpose(1, 0, 2), 0, row
-        )
+        self.table.read_into(self.name, out[0].reshape(out.shape[1], self.table.count, -1).transpose(1, 0, 2), 0, row)
