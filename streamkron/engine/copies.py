@@ -1,5 +1,6 @@
 """Work that copies data once, so that later passes read it cheaply."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,14 +55,15 @@ class Load(Emitter):
     """Fills arrays in this process's memory."""
 
     def __init__(self, targets: dict[str, Array]) -> None:
-        self.fill = lambda name, where, values: targets[name].__setitem__(where, values)
+        # A function has no stable content, so no checkpoint can stand in for this pass.
+        self.target: Callable[[str], Array] = targets.__getitem__
         self.names = list(targets)
         self.unit = "rows" if len(targets) == 1 else "subject"
 
     def emit(self, batch: Batch) -> None:
         subjects = slice(batch.subjects.start, batch.subjects.stop)
         for name in self.names:
-            self.fill(name, (subjects, batch.rows if self.unit == "rows" else slice(None)), batch[name])
+            self.target(name)[subjects, batch.rows if self.unit == "rows" else slice(None)] = batch[name]
 
     def workspace(self, shape: Shape) -> int:
         return 0

@@ -253,7 +253,7 @@ class Run:
         if not needs_staging(reader):
             return reader
         if id(reader) not in self._staged:
-            scratch = Scratch(self.writer and self.writer.segments)
+            scratch = Scratch(None if self.writer is None else self.writer.segments)
             self._exit.callback(scratch.remove)
             self._check_folder(scratch.path, reader.nbytes)
             workers = max(1, min(self.workers, self.available // staging_bytes(reader)))

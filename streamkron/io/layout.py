@@ -67,10 +67,11 @@ class Axis:
         fix = "Bring the data to the same labels and shape first."
         if other.size != self.size:
             raise InputError(f"{who} has {other.size:,} entries along {self.name!r}, not {self.size:,}. {fix}")
-        if self.stacked and other.stacked and not (self.keys and set(self.keys) == set(other.keys)):
-            if list(self.stacked.values()) != list(other.stacked.values()):
-                raise InputError(f"{who} has rows of shape {dict(other.stacked)}, not {dict(self.stacked)}. {fix}")
-        theirs = self.keys if set(self.keys) == set(other.keys) else other.keys
+        by_label = bool(self.keys) and set(self.keys) == set(other.keys)
+        shapes = {tuple(axis.stacked.values()) for axis in (self, other) if axis.stacked}
+        if len(shapes) > 1 and not by_label:
+            raise InputError(f"{who} has rows of shape {dict(other.stacked)}, not {dict(self.stacked)}. {fix}")
+        theirs = self.keys if by_label else other.keys
         if not self.keys or len(theirs) != len(self.keys):
             return None
         pairs = [(self.coords[a], other.coords[b]) for a, b in zip(self.keys, theirs, strict=True)]

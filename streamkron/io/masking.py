@@ -56,7 +56,7 @@ def without_nan_rows(opened: Opened) -> Opened | None:
     first = opened.layout.row.describe(int(empty.argmax()))
     problem = (
         f"{opened.subjects.describe(0)} has {empty.sum():,} rows that are all NaN, the first at {first}, but "
-        "other subjects have values there. Leave those rows out with open_cohort(..., mask=), or leave that subject out."
+        "other subjects have values there. Leave those rows out with open_cohort(..., mask=), or that subject."
     )
     return keep_rows(opened, np.flatnonzero(~empty), problem)
 

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -105,7 +106,7 @@ def equal_lengths(reader: Reader, start: int, stop: int) -> list[tuple[int, int]
     if reader.lengths is None:
         return [(start, stop)]
     edges = [start, *(start + 1 + np.flatnonzero(np.diff(reader.lengths[start:stop]))).tolist(), stop]
-    return list(zip(edges, edges[1:], strict=False))
+    return list(pairwise(edges))
 
 
 def ragged(lengths: Any) -> Array | None:
@@ -126,6 +127,6 @@ def row_blocks(reader: Reader, start: int, stop: int, step: int) -> Iterator[tup
 def consecutive(positions: Array) -> Iterator[tuple[int, int, int]]:
     """Runs of consecutive values, as (offset in ``positions``, first value, count)."""
     edges = [0, *(np.flatnonzero(np.diff(positions) != 1) + 1).tolist(), len(positions)]
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         if stop > start:
             yield start, int(positions[start]), stop - start

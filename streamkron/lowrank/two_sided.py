@@ -158,7 +158,7 @@ class TwoSided(Result[Bases]):
         replaced = {"left_component", "right_component"}
         coords = {key: value for key, value in cores.coords.items() if not replaced & set(value.dims)}
         for axis in (row, *([column] if right is not None else [])):
-            coords |= {key: xr.Variable(axis.name, labels) for key, labels in axis.coords.items()}  # type: ignore[misc]
+            coords |= {key: xr.Variable(axis.name, labels) for key, labels in axis.coords.items()}
         return xr.DataArray(values, coords, (*cores.dims[:-2], row.name, column.name))
 
     def _labelled_cores(self, cores: Any) -> "xr.DataArray":

@@ -93,7 +93,7 @@ class Data:
 
     def reading(self) -> dict[str, Tree]:
         """The options of reading that count as settings, as this call gave them."""
-        options = {}
+        options: dict[str, Tree] = {}
         for name, (cohort, _, _) in self._cohorts.items():
             suffix = "" if name == "x" else f" of {name}"
             given = cohort._options

@@ -163,12 +163,12 @@ class Result(Generic[Solution]):
         return export_maps(variable, self._layout, kind, path)
 
     def __repr__(self) -> str:
-        frame = self._frame
+        frame, row, column = self._frame, self._layout.row, self._layout.column
         settings = ", ".join(f"{name}={_brief(value)}" for name, value in self.settings.items() if value is not None)
         columns = f"{frame.lengths.min():,} to {frame.columns:,}" if frame.ragged else f"{frame.columns:,}"
         lines = [
             f"<{self.method}({settings})>",
-            f"{frame.count:,} subjects of {frame.rows:,} {frame.layout.row.name} × {columns} {frame.layout.column.name}",
+            f"{frame.count:,} subjects of {frame.rows:,} × {columns} ({row.name} × {column.name})",
             *self._summary(),
         ]
         for dimension, match in self._model.matches.items():

@@ -19,7 +19,7 @@ def plot_two_sided(result: "xr.Dataset", layout: Layout) -> "Figure":
     sides = [side for side in ("left", "right") if side in result]
     heights = [2.2, *(2.6 if side == "left" else 1.6 for side in sides)]
     figure = new_figure(11, sum(heights))
-    scree, *bands = figure.subfigures(len(heights), 1, height_ratios=heights)
+    scree, *bands = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     _draw_scree(scree.subplots(), result)
     for side, band in zip(sides, bands, strict=True):
         components = result[side].values.T[:_SHOWN]

@@ -87,7 +87,7 @@ class _Spill:
         from streamkron.io.formats.collections import open_matrix
 
         who = Subjects.with_ids(self.ids[-1:] or [self.count])
-        like = self.longest and self.longest.layout
+        like = None if self.longest is None else self.longest.layout
         opened = replace(open_matrix(item, Request(like=like), who.describe(0)), subjects=who)
         opened = opened if like is None else conform(opened, like)
         length = opened.reader.shape[2]

@@ -56,7 +56,8 @@ class ZarrArray:
         for region in chunk_regions(corner, out.shape, self.chunks):
             check_cancelled()
             index = tuple(part.start // size for part, size in zip(region, self.chunks, strict=True))
-            target = out[(*(slice(s.start - c, s.stop - c) for s, c in zip(region, corner, strict=True)), ...)]
+            place: Any = (slice(s.start - c, s.stop - c) for s, c in zip(region, corner, strict=True))
+            target = out[(*place, ...)]
             try:
                 values = library[region] if library is not None else self._decode(index, region, target, indexes)
             except (RuntimeError, ValueError, EOFError, _zlib_error()) as error:

@@ -33,8 +33,9 @@ def open_zarr(path: str, request: Request, *, single: bool = False) -> Opened:
 def open_zarr_object(node: Any, request: Request) -> Opened:
     """An array or group that the user opened with the zarr library."""
     import zarr
+    from zarr.abc.store import Store
 
-    if isinstance(node, zarr.abc.store.Store):
+    if isinstance(node, Store):
         node = zarr.open(node, mode="r")
     if isinstance(node.store, zarr.storage.LocalStore):
         return open_zarr(os.path.join(node.store.root, node.path), request)

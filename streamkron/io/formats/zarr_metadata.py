@@ -74,7 +74,7 @@ def _version_2(document: dict[str, Any]) -> Metadata:
     dtype = np.dtype(document["dtype"] if isinstance(document["dtype"], str) else "V1")
     codecs = [document["compressor"]] if document.get("compressor") else []
     filters = [codec["id"] for codec in document.get("filters") or ()]
-    direct = filters == (["vlen-utf8"] if dtype == object else []) and all(c["id"] in _DIRECT for c in codecs)
+    direct = filters == (["vlen-utf8"] if dtype.kind == "O" else []) and all(c["id"] in _DIRECT for c in codecs)
     axes = tuple(range(len(shape)))
     return Metadata(
         shape=shape,
