@@ -22,14 +22,14 @@ from streamkron.engine.run import Run, RunOptions
 from streamkron.io.store.table import Table
 from streamkron.lowrank.group_step import Basis, Wanted, choose_route, group_basis
 from streamkron.lowrank.ranks import SIDES, Rank, as_pair, check_rank, check_rank_or_variance
+from streamkron.lowrank.sides import TwoSidedMethod, held_bytes, side_size
 from streamkron.lowrank.two_sided import Bases, TwoSided
 from streamkron.model.fitting import fit
-from streamkron.model.method import Fit, Method
-from streamkron.stats.centring import CENTERS, Center, Centring
+from streamkron.model.method import Fit
+from streamkron.stats.centring import CENTERS, Center
 from streamkron.stats.mean import MatrixSum
 from streamkron.stats.svd_blocks import SvdBlocks
 
-_SCALE_SPREAD = 10
 _ALL = 2**31 - 1
 
 
@@ -76,7 +76,7 @@ def apvd(
 
 
 @dataclass(frozen=True, eq=False)
-class Apvd(Method[Any, Bases]):
+class Apvd(TwoSidedMethod):
     k: Rank | None
     k_subject: Rank | None
     variance: float | None
@@ -87,8 +87,6 @@ class Apvd(Method[Any, Bases]):
     """With ``variance`` and no ``k_subject``: the share of its own variance that each subject keeps."""
 
     name = "apvd"
-    solution_type = Bases
-    result_type = TwoSided
     planned = ("subject_share",)
 
     def plan(self, run: Run, inputs: Inputs) -> Self:
@@ -98,7 +96,7 @@ class Apvd(Method[Any, Bases]):
     def with_rank(self, k: Rank | None, variance: float | None) -> Self:
         if isinstance(k, int) and isinstance(self.k_subject, tuple) and None in self.k_subject:
             k = (self.k_subject[0] and k, self.k_subject[1] and k)
-        return replace(self, k=k, variance=variance)
+        return super().with_rank(k, variance)
 
     def needs_data(self) -> str | None:
         reason = "with center='across' each subject's blocks depend on the cohort's mean (center='within' avoids this)"
@@ -109,54 +107,29 @@ class Apvd(Method[Any, Bases]):
         left, right = (_ALL, _ALL) if self.k_subject is None else as_pair(self.k_subject)
         return left or 0, right or 0
 
-    def _ranks(self, frame: Frame) -> dict[str, int | None]:
-        """The sides to fit, each with its rank unless ``variance`` picks it."""
-        ranks = dict(zip(SIDES, as_pair(self.k), strict=True))
-        sides = [side for side, kept in zip(SIDES, self._kept(), strict=True) if (ranks[side] if self.k else kept)]
-        return {side: ranks[side] for side in sides if not (side == "right" and frame.ragged)}
+    def _asked(self) -> tuple[str, ...]:
+        kept = tuple(side for side, rank in zip(SIDES, self._kept(), strict=True) if rank)
+        return super()._asked() if self.k else kept
+
+    def _spanning(self, frame: Frame, side: str) -> int:
+        kept = self._kept()[SIDES.index(side)]
+        if not kept:
+            raise InputError(f"no {side} blocks are kept (k_subject={self.k_subject}). Fit with that side too.")
+        return int(np.minimum(frame.lengths, min(kept, frame.rows)).sum())
 
     def check(self, run: Run, frame: Frame) -> None:
-        if self.center == "across":
-            frame.require_equal_lengths("center='across'", "Use center='within', or cut them to one length.")
-            if frame.count < 2:
-                raise InputError("center='across' needs two subjects or more. Use center='within' or None.")
-        if not self._ranks(frame) or (isinstance(self.k, tuple) and self.k[1]):
-            frame.require_equal_lengths("a right basis", "Pass one k, which fits the left side alone.")
+        super().check(run, frame)
         for side, rank in self._ranks(frame).items():
-            kept = self._kept()[SIDES.index(side)]
-            size = frame.rows if side == "left" else frame.columns
-            columns = int(np.minimum(frame.lengths, min(kept, frame.rows)).sum())
-            if not kept:
-                raise InputError(f"no {side} blocks are kept (k_subject={self.k_subject}). Fit with that side too.")
-            if rank is not None and rank > min(size, columns):
-                axis = frame.layout.row if side == "left" else frame.layout.column
-                limit = (
-                    f"{size:,} entries along {axis.name!r}" if size <= columns else f"{columns:,} subject components"
-                )
-                raise InputError(
-                    f"k={self.k} is too large: the {side} rank can be 1 to {min(size, columns):,}, since there are "
-                    f"{limit}. Lower k, or pass a pair (left, right)."
-                )
-            choose_route(run, size, columns, rank or 1)
+            choose_route(run, side_size(frame, side), self._spanning(frame, side), rank or 1)
 
     def statistic(self, frame: Frame) -> Statistic[Any]:
         return MatrixSum(frame.rows, frame.columns) if self.center == "across" else self._blocks(frame, None)
 
     def _blocks(self, frame: Frame, mean: Array | None) -> SvdBlocks:
-        centring = Centring(self.center == "within", mean)
-        return SvdBlocks(*self._kept(), frame.rows, centring, False, self.subject_share)
+        return SvdBlocks(*self._kept(), frame.rows, self._centring(mean), False, self.subject_share)
 
     def tune(self, run: Run, inputs: Inputs, statistic: Statistic[Any]) -> Statistic[Any]:
-        if not isinstance(statistic, SvdBlocks):
-            return statistic
-        _, rows, columns = inputs.reader.shape
-        statistic = replace(statistic, single=inputs.reader.dtype == np.float32)
-        if columns > rows:  # A wide subject's pieces are read in pairs, so they should be few.
-            statistic.batch_bytes = max(statistic.batch_bytes, rows * columns * inputs.reader.dtype.itemsize)
-        iterating = replace(statistic, dense=False)
-        if run.fits(inputs, statistic) or run.least_bytes(inputs, statistic) < run.least_bytes(inputs, iterating):
-            return statistic
-        return iterating
+        return tuned_blocks(run, inputs, statistic) if isinstance(statistic, SvdBlocks) else statistic
 
     def solve(self, fit: Fit[Any, Bases]) -> Bases:
         run, frame, previous = fit.run, fit.frame, fit.previous
@@ -168,33 +141,20 @@ class Apvd(Method[Any, Bases]):
             with run.holding(2 * mean.nbytes, "the mean matrix"):
                 blocks = run.emit(fit.inputs(), self.tune(run, fit.inputs(), self._blocks(frame, mean)))
         totals, null, settled = blocks.read("summary").T
-        if not totals.any():
-            raise InputError(f"the data have rank 0: nothing varies with center={self.center!r}. Check the source.")
+        self._require_variation(totals.sum())
         if not fit.same_subjects:
-            self._warn_of(frame, totals, settled)
+            self._warn_of_cohort(frame, totals)
+            if not settled.all():
+                unsettled = listing(frame.subjects.ids[settled == 0])
+                warn(f"the SVD of subject {unsettled} did not converge. Raise memory.", ConvergenceWarning)
         bases: dict[str, Basis] = {}
         for side, rank in self._ranks(frame).items():
             wanted = Wanted(rank, self._energy(blocks, side, totals), null.sum(), self.tol, self.max_iter)
-            held = sum(
-                basis.vectors.nbytes + (0 if basis.gram is None else basis.gram.nbytes) for basis in bases.values()
-            )
-            with run.holding(held, "the left basis"):
-                basis = group_basis(run, blocks, side, wanted, previous and getattr(previous, side), reused)
-            # After a drop from a ragged cohort, the blocks may be padded past the longest subject's end.
-            bases[side] = basis if side == "left" else basis._replace(vectors=basis.vectors[: frame.columns])
-        if low := {side: len(b.values) for side, b in bases.items() if len(b.values) < (self._ranks(frame)[side] or 0)}:
-            found = " and ".join(f"rank {rank} on the {side}" for side, rank in low.items())
-            warn(f"the data have {found}, less than k={self.k}. Only that many components are returned.")
-        bound = sum(1 - basis.values.sum() / totals.sum() for basis in bases.values())
-        return Bases(
-            bases.get("left"),
-            bases.get("right"),
-            totals.copy(),
-            float(np.clip(bound, 0, 1)),
-            mean,
-            blocks if mean is not None else None,
-            bool(settled.all()) and all(basis.converged for basis in bases.values()),
-        )
+            with run.holding(held_bytes(bases), "the left basis"):
+                bases[side] = group_basis(run, blocks, side, wanted, previous and getattr(previous, side), reused)
+        solution = self._assemble(frame, bases, totals, totals.sum())
+        converged = solution.converged and bool(settled.all())
+        return solution._replace(mean=mean, blocks=None if mean is None else blocks, converged=converged)
 
     def _energy(self, blocks: Table, side: str, totals: Array) -> float | None:
         """The sum that a side's eigenvalues must reach, if the blocks hold that much."""
@@ -211,34 +171,14 @@ class Apvd(Method[Any, Bases]):
             )
         return float(self.variance * totals.sum())
 
-    def _warn_of(self, frame: Frame, totals: Array, settled: Array) -> None:
-        ids = frame.subjects.ids
-        if frame.ragged and self._kept()[1]:
-            warn(f"only the left basis is fitted, and right is None, because {frame.describe_lengths()}.")
-        if not settled.all():
-            warn(
-                f"the SVD of subject {listing(ids[settled == 0])} did not converge. Raise memory.",
-                ConvergenceWarning,
-            )
-        warn_of_scales(frame, totals)
 
-    def components(self, solution: Bases) -> dict[str, Array]:
-        bases = zip(SIDES, solution[:2], strict=True)
-        return {f"{side}_component": basis.vectors for side, basis in bases if basis is not None}
-
-
-def warn_of_scales(frame: Frame, totals: Array) -> None:
-    """A subject weighs by its variance, so one on a much smaller scale has no say, and a larger one has all."""
-    scales = np.sqrt(totals / frame.lengths)
-    typical = np.median(scales[scales > 0])
-    groups = {"smaller": scales < typical / _SCALE_SPREAD, "larger": scales > typical * _SCALE_SPREAD}
-    found = [
-        f"subject {listing(frame.subjects.ids[which], 20)} over {_SCALE_SPREAD} times {word}"
-        for word, which in groups.items()
-        if which.any()
-    ]
-    if found:
-        warn(
-            f"the subjects differ in scale: against the median, {' and '.join(found)}. Subjects weigh by their "
-            "variance; open_cohort(..., standardize=True) makes them count alike."
-        )
+def tuned_blocks(run: Run, inputs: Inputs, statistic: SvdBlocks) -> SvdBlocks:
+    """The subject step, adapted to the data's type and to the budget."""
+    _, rows, columns = inputs.reader.shape
+    statistic = replace(statistic, single=inputs.reader.dtype == np.float32)
+    if columns > rows:  # A wide subject's pieces are read in pairs, so they should be few.
+        statistic.batch_bytes = max(statistic.batch_bytes, rows * columns * inputs.reader.dtype.itemsize)
+    iterating = replace(statistic, dense=False)
+    if run.fits(inputs, statistic) or run.least_bytes(inputs, statistic) < run.least_bytes(inputs, iterating):
+        return statistic
+    return iterating

@@ -11,11 +11,13 @@ from streamkron.engine.inputs import Inputs
 from streamkron.engine.run import RunOptions
 from streamkron.io.layout import Axis, label
 from streamkron.io.store.table import Table
+from streamkron.lowrank.connectivity import connectivity
 from streamkron.lowrank.group_step import Basis
 from streamkron.lowrank.ranks import SIDES, Rank, check_rank_or_variance
 from streamkron.model.changing import solve_again
 from streamkron.model.result import Result, per_subject_array
 from streamkron.stats.centring import Centring
+from streamkron.stats.connectivity import Kind
 from streamkron.stats.cores import Cores
 
 if TYPE_CHECKING:
@@ -30,12 +32,18 @@ class Bases(NamedTuple):
     left: Basis | None
     right: Basis | None
     totals: Array
-    """Each subject's sum of squares, after centring."""
+    """Each subject's sum of squares, after centring; empty where one pass cannot give them."""
+    total: float
     error_bound: float | None
+    """None where the eigenvalues are not variances."""
     mean: Array | None = None
     blocks: Table | None = None
     """Under "across", the subjects' blocks: they depend on the mean, so they are not the statistic."""
     converged: bool = True
+
+    def sides(self) -> dict[str, Basis]:
+        """The bases that were fitted."""
+        return {side: basis for side, basis in zip(SIDES, self[:2], strict=True) if basis is not None}
 
 
 class TwoSided(Result[Bases]):
@@ -77,12 +85,15 @@ class TwoSided(Result[Bases]):
         return None if basis is None else label(np.sqrt(basis.values), "right_component")
 
     @property
-    def explained_variance_ratio(self) -> "xr.DataArray":
+    def explained_variance_ratio(self) -> "xr.DataArray | None":
         """Each component's share of the total variance, (side, component); NaN past a side's rank.
 
-        For APVD it is a lower bound on the share that the basis captures.
+        For APVD it is a lower bound on the share that the basis captures. For GLRAM it is the share within
+        the other side's basis. PVD has none.
         """
         shares = self._shares()
+        if not shares:
+            return None
         table = np.full((len(shares), max(map(len, shares.values()))), np.nan)
         for row, values in zip(table, shares.values(), strict=True):
             row[: len(values)] = values
@@ -90,13 +101,20 @@ class TwoSided(Result[Bases]):
 
     @property
     def error_bound(self) -> float | None:
-        """An upper bound on the squared reconstruction error, as a share of the total variance."""
+        """An upper bound on the squared reconstruction error, as a share of the total variance.
+
+        For GLRAM, 2DPCA and one-sided 2DSVD it is the error itself. PVD has none.
+        """
         return self._solution.error_bound
 
     @property
-    def variance_share(self) -> "xr.DataArray":
-        """Each subject's share of the total variance: its weight in the fit."""
-        return label(self._solution.totals / self._solution.totals.sum(), self._frame.subjects.axis)
+    def variance_share(self) -> "xr.DataArray | None":
+        """Each subject's share of the total variance: its weight in the fit, except in PVD.
+
+        None where 2DSVD and 2DPCA take one pass with ``center="across"``: the mean is known only at its end.
+        """
+        totals = self._solution.totals
+        return label(totals / self._solution.total, self._frame.subjects.axis) if len(totals) else None
 
     @property
     def mean(self) -> "xr.DataArray | None":
@@ -187,11 +205,53 @@ class TwoSided(Result[Bases]):
             )
         return cores  # type: ignore[no-any-return]
 
-    def with_rank(self, k: Rank | None = None, *, variance: float | None = None, **options: Unpack[RunOptions]) -> Self:
-        """The fit with another ``k`` or ``variance`` and the same ``k_subject``, from the stored blocks."""
+    def connectivity(
+        self, source: Source, *, kind: Kind = "correlation", **options: Unpack[RunOptions]
+    ) -> "xr.DataArray":
+        """Each subject's correlations between the time courses of the left components, L' X. One pass.
+
+        Subjects may have any length. At rest, time points do not line up across subjects, so these matrices,
+        and not the cores, are the features to use: pass them to ``bilinear``.
+
+        Args:
+            source: The subjects, fitted or new.
+            kind: "correlation", or "partial" for the correlation of each pair given all the others.
+            options: ``memory``, ``workers``, ``client`` and ``progress``.
+
+        Returns:
+            (subject, component, component_2), lazy for large cohorts on disk.
+
+        Examples:
+            >>> import numpy as np, streamkron as sk
+            >>> scans = np.random.default_rng(0).normal(size=(6, 300, 40))
+            >>> sk.apvd(scans, k=5).connectivity(scans, kind="partial").shape
+            (6, 5, 5)
+        """
+        left, mean = self._vectors()[0], self._solution.mean
+        if left is None:
+            raise InputError("connectivity needs a left basis, and this model has none. Fit with a left rank.")
+        with self._applying(options, x=source) as (run, data):
+            inputs = Inputs.of(x=data.cohort("x"))
+            if mean is not None:
+                inputs.frame.require_columns_of(self._frame)
+            return connectivity(run, inputs, left, kind, mean)
+
+    def with_rank(
+        self,
+        k: Rank | None = None,
+        *,
+        variance: float | None = None,
+        source: Source = None,
+        **options: Unpack[RunOptions],
+    ) -> Self:
+        """The fit with another ``k`` or ``variance`` (and the same ``k_subject``), from the stored statistic.
+
+        Args:
+            source: The data, if the method iterates over them and cannot find them again.
+        """
         k, variance = check_rank_or_variance(k, variance)
         method: Any = self._model.method
-        return type(self)(solve_again(self._model, method.with_rank(k, variance), options))
+        return type(self)(solve_again(self._model, method.with_rank(k, variance), options, source))
 
     def plot(self) -> "Figure":
         """The scree plot and the leading components."""
@@ -207,11 +267,14 @@ class TwoSided(Result[Bases]):
         return Centring(self.settings["center"] == "within", self._solution.mean)
 
     def _shares(self) -> dict[str, Array]:
-        total = self._solution.totals.sum()
-        bases = zip(SIDES, self._solution[:2], strict=True)
-        return {side: basis.values / total for side, basis in bases if basis is not None}
+        solution = self._solution
+        if solution.error_bound is None:
+            return {}
+        return {side: basis.values / solution.total for side, basis in solution.sides().items()}
 
     def _summary(self) -> list[str]:
-        shares = self._shares().items()
-        lines = [f"{side}: {len(values)} components, {values.sum():.1%} of the variance" for side, values in shares]
-        return lines + ([] if self.error_bound is None else [f"error bound: {self.error_bound:.4g}"])
+        shares = {side: f", {values.sum():.1%} of the variance" for side, values in self._shares().items()}
+        sides = self._solution.sides().items()
+        lines = [f"{side}: {len(basis.values)} components{shares.get(side, '')}" for side, basis in sides]
+        lines += [] if self.error_bound is None else [f"error bound: {self.error_bound:.4g}"]
+        return lines + ([] if self.converged else ["not converged"])

@@ -22,7 +22,7 @@ class Cores(Emitter):
     piecewise = True
 
     def project(self, batch: Batch) -> Array:
-        cores = np.zeros((len(batch), *self._core_shape(batch.shape[2])))
+        cores = np.zeros((len(batch), *self.core_shape(batch.shape[2])))
         for subjects, rows, strip in self.centring.strips(batch):
             if self.left is None:
                 cores[subjects, rows] = strip @ self.right
@@ -34,17 +34,17 @@ class Cores(Emitter):
     def emit(self, batch: Batch) -> None:
         batch.emit("core", self.project(batch))
 
-    def _core_shape(self, columns: int) -> tuple[int, int]:
+    def core_shape(self, columns: int) -> tuple[int, int]:
         return (
             self.rows if self.left is None else self.left.shape[1],
             columns if self.right is None else self.right.shape[1],
         )
 
     def workspace(self, shape: Shape) -> int:
-        return 3 * strip_bytes(shape[0] * shape[1], shape[2]) + 8 * self._core_shape(0)[0] * shape[2] * (
+        return 3 * strip_bytes(shape[0] * shape[1], shape[2]) + 8 * self.core_shape(0)[0] * shape[2] * (
             self.left is not None
         )
 
     def emitted_bytes(self, shape: Shape) -> int:
-        rows, columns = self._core_shape(shape[2])
+        rows, columns = self.core_shape(shape[2])
         return 8 * shape[0] * rows * columns
