@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -73,6 +73,12 @@ def leaves_of(tree: Tree) -> Iterator[Any]:
             yield from leaves_of(item)
     else:
         yield tree
+
+
+def map_leaves(change: Callable[[Any], Any], tree: Tree) -> Tree:
+    if isinstance(tree, dict):
+        return {key: map_leaves(change, item) for key, item in tree.items()}
+    return type(tree)(map_leaves(change, item) for item in tree) if isinstance(tree, list | tuple) else change(tree)
 
 
 def tree_nbytes(value: Any) -> int:

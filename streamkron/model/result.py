@@ -163,6 +163,12 @@ class Result(Generic[Solution]):
         return export_maps(variable, self._layout, kind, path)
 
     def __repr__(self) -> str:
+        return "\n  ".join(self._lines())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._model.detached(),)
+
+    def _lines(self) -> list[str]:
         frame, row, column = self._frame, self._layout.row, self._layout.column
         settings = ", ".join(f"{name}={_brief(value)}" for name, value in self.settings.items() if value is not None)
         columns = f"{frame.lengths.min():,} to {frame.columns:,}" if frame.ragged else f"{frame.columns:,}"
@@ -180,7 +186,7 @@ class Result(Generic[Solution]):
                 )
         if frame.subjects.skipped:
             lines.append(f"skipped: {listing(frame.subjects.skipped)}")
-        return "\n  ".join(lines)
+        return lines
 
     def _repr_html_(self) -> str:
         from streamkron.model.reporting import notebook_display

@@ -106,6 +106,15 @@ class Table:
             for part, position, low, high in self._overlapping(start, start + count)
         )
 
+    def portable(self) -> "Table":
+        """The same entries, with those in a temporary folder loaded into memory."""
+        loaded = {
+            segment: MemorySegment({name: segment.load(name) for name in segment.arrays})
+            for segment in {part.segment for part in self.parts}
+            if not isinstance(segment, MemorySegment) and segment.scratch is not None
+        }
+        return Table(part._replace(segment=loaded.get(part.segment, part.segment)) for part in self.parts)
+
     def reader(self, name: str) -> Reader:
         """One array as a cohort, with any further axes flattened into its columns."""
         return _Entries(self, name)
