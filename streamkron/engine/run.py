@@ -43,6 +43,7 @@ from streamkron.io.store.model_store import ModelWriter, local_path, open_writer
 from streamkron.io.store.segments import DiskSegment
 from streamkron.io.store.table import Table
 
+_BAR_DELAY = 0.5
 _KEPT_BYTES = 200 * MB
 """What a fold over data on disk may keep in memory, however large the budget."""
 _READING_OPTIONS = ("variable", "dims", "mask", "standardize", "clean", "missing", "on_error", "person")
@@ -213,7 +214,7 @@ class Run:
                     yield just[-1].subjects.stop, total
 
     def _bar(self, label: str, total: int) -> Any:
-        return progress_bar(wants_progress(self._progress), label, total, delay=0 if self._progress else 0.5)
+        return progress_bar(wants_progress(self._progress), label, total, delay=0 if self._progress else _BAR_DELAY)
 
     def _place(self, emitted: int, inputs: Inputs, statistic: Statistic[Any]) -> tuple[Path | None, Scratch | None]:
         """The folder for a fold's segments (None if they can stay in memory), and its owner if it is temporary."""
