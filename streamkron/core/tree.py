@@ -113,6 +113,8 @@ def _tokens(value: Any) -> Iterator[Any]:
         yield f"[{len(value)}"
         for item in value:
             yield from _tokens(item)
+    elif hasattr(value, "__content__"):
+        yield from _tokens(value.__content__())
     elif hasattr(value, "__dict__") and not callable(value):
         yield type(value).__qualname__
         yield from _tokens(vars(value))

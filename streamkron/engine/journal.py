@@ -34,19 +34,17 @@ class Journal:
         except ValueError:
             raise InputError(f"{_VARIABLE} must be a number of seconds.") from None
         self.pending: Any = None
-        self.context = ""
-        """Identifies the subjects behind the data that earlier passes emitted."""
         self._waiting: dict[str, Tree] = {}
         self._last = time.monotonic()
 
     def key(self, inputs: Inputs, statistic: Statistic[Any], label: str) -> str | None:
         """None if the pass cannot be recognised again."""
         stamps = inputs.subjects.stamps
-        if not (stamps.all() if stamps is not None else inputs.is_derived and self.context):
+        if not (stamps.all() if stamps is not None else inputs.is_derived):
             return None
         try:
-            about = inputs.frame.layouts if stamps is not None else (self.context, inputs.reader.shape)
-            return digest([label, statistic, about, self.pending])
+            about = inputs.readers if inputs.is_derived else inputs.frame.layouts
+            return digest([label, statistic, about, inputs.cluster_edges, self.pending])
         except TypeError:
             return None
 

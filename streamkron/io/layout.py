@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -47,8 +48,14 @@ class Axis:
         """Put NaN where entries were left out."""
         if self.kept is None:
             return values
-        shape = (*values.shape[:axis], self.size, *values.shape[axis + 1 :])
-        full = np.full(shape, np.nan, np.result_type(values.dtype, np.float32))
+        dtype = np.result_type(values.dtype, np.float32)
+        if hasattr(values, "dask"):
+            lazy: Any = values
+            lazy = lazy.rechunk({axis: -1})
+            chunks = (*lazy.chunks[:axis], (self.size,), *lazy.chunks[axis + 1 :])
+            expand = partial(Axis(self.name, self.size, kept=self.kept).expand, axis=axis)
+            return cast(Array, lazy.map_blocks(expand, chunks=chunks, meta=np.empty((0,) * lazy.ndim, dtype)))
+        full = np.full((*values.shape[:axis], self.size, *values.shape[axis + 1 :]), np.nan, dtype)
         full[(slice(None),) * axis + (self.kept,)] = values
         return full
 

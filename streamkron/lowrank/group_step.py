@@ -1,6 +1,7 @@
 """The group step: the leading eigenpairs of the sum of B B' over stored blocks, by the cheapest route that fits."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from streamkron.engine.inputs import Inputs
 from streamkron.engine.run import Run
 from streamkron.io.store.table import Table
 from streamkron.linalg.eigen import (
+    EPS,
     NULL,
     Eigenpairs,
     affordable_blocks,
@@ -104,6 +106,11 @@ def group_basis(
         found = _from_gram(run, table, name, gram.reshape(count * width, -1), wanted)
     else:
         found = _by_krylov(run, table, name, wanted, None if previous is None else previous.vectors)
+    return as_basis(found, wanted, route, gram)
+
+
+def as_basis(found: Eigenpairs, wanted: Wanted, route: str = "", gram: Array | None = None) -> Basis:
+    """The eigenpairs that are wanted and real, with the sign rule applied."""
     kept = wanted.count(found.values) if len(found.values) else 0
     vectors = np.ascontiguousarray(found.vectors[:, :kept])
     vectors *= signs_of(vectors)
@@ -142,34 +149,50 @@ def _from_gram(run: Run, table: Table, name: str, gram: Array, wanted: Wanted) -
 
 def _by_krylov(run: Run, table: Table, name: str, wanted: Wanted, start: Array | None) -> Eigenpairs:
     count, rows, width = table.shape(name)
-    blocks, most = Inputs.derived(table.reader(name)), min(rows, count * width)
-    # Blocks rounded to float32 do not determine the basis any better than this.
-    tol = max(wanted.tol, 1e-7) if table.dtype(name) == np.float32 else wanted.tol
+    blocks = Inputs.derived(table.reader(name))
+    if table.dtype(name) == np.float32:  # Such blocks do not determine the basis any better.
+        wanted = replace(wanted, tol=max(wanted.tol, 1e-7))
+    return krylov_basis(
+        run,
+        lambda block: run.fold(blocks, ScatterProduct(block), _LABEL),
+        rows,
+        min(rows, count * width),
+        wanted,
+        start,
+        folding=lambda k: route_bytes(rows, count * width, k)["krylov"] - krylov_bytes(rows, k, 2),
+    )
+
+
+def krylov_basis(
+    run: Run,
+    product: Callable[[Array], Array],
+    size: int,
+    most: int,
+    wanted: Wanted,
+    start: Array | None,
+    *,
+    folding: Callable[[int], int],
+    rounding: float = EPS,
+    over: str = "the blocks",
+) -> Eigenpairs:
+    """Block Krylov within the budget, doubling the rank up to ``most`` until it reaches the wanted energy.
+
+    ``product`` is one pass ``over`` some data, which needs ``folding(k)`` bytes.
+    """
     k = min(most, wanted.rank or _FIRST_RANK)
     while True:
-        folding = route_bytes(rows, count * width, k)["krylov"] - krylov_bytes(rows, k, 2)
-        depth = affordable_blocks(rows, k, run.available - 2 * folding)
-        with run.holding(krylov_bytes(rows, k, depth), "the group step"):
+        depth = affordable_blocks(size, k, run.available - 2 * folding(k))
+        with run.holding(krylov_bytes(size, k, depth), "the group step"):
             found = krylov_eigenpairs(
-                lambda block: run.fold(blocks, ScatterProduct(block), _LABEL),
-                rows,
-                k,
-                tol=tol,
-                max_iter=wanted.max_iter,
-                start=start,
-                blocks=depth,
+                product, size, k, tol=wanted.tol, max_iter=wanted.max_iter, start=start, blocks=depth, rounding=rounding
             )
-        if (
-            wanted.rank
-            or k == most
-            or wanted.count(found.values) < k
-            or rank_reaching(found.values, wanted.energy or 0)
-        ):
+        exhausted = k == most or wanted.count(found.values) < k
+        if wanted.rank or exhausted or rank_reaching(found.values, wanted.energy or 0):
             break
         k, start = min(most, 2 * k), found.vectors
     if not found.converged:
         warn(
-            f"the group step did not reach tol={tol:g} in max_iter={wanted.max_iter} passes over the blocks. "
+            f"the group step did not reach tol={wanted.tol:g} in max_iter={wanted.max_iter} passes over {over}. "
             "Raise max_iter, or memory.",
             ConvergenceWarning,
         )

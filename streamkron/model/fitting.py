@@ -173,9 +173,6 @@ def solve(
     **record: Any,
 ) -> Model[Solution]:
     """Run the solver, and commit the model if there is a store."""
-    if run.journal is not None:
-        stamps = frame.subjects.stamps
-        run.journal.context = digest([frame, parent and parent.identity]) if parent or stamps is not None else ""
     same = parent is not None and reused is not None and np.array_equal(reused, np.arange(parent.frame.count))
     previous = None if parent is None else parent.solution
     solution = method.solve(Fit(run, frame, summary.state, summary.table, cache(inputs), previous, reused, same))

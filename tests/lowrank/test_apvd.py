@@ -307,3 +307,11 @@ def test_real_data(name, dtype, tolerance, center):
     model = sk.apvd(data.astype(dtype), 10, center=center)
     assert_dense(model, data, 10, tolerance, center=center)
     assert reconstruction_error(model, data, center) <= model.error_bound
+
+
+def test_lazy_output_over_masked_rows_stays_lazy(tmp_path):
+    data, mask = cohort(), np.arange(120) % 3 > 0
+    model = sk.apvd(sk.open_cohort(data, mask=mask), (None, 2))
+    cores = model.transform(write_zarr(tmp_path / "cohort.zarr", data))
+    assert cores.chunks is not None
+    np.testing.assert_allclose(cores, np.where(mask[:, None], data @ model.right.values, np.nan), atol=1e-10)

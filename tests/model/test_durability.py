@@ -163,3 +163,10 @@ def test_too_little_disk_is_refused_before_reading(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: shutil._ntuple_diskusage(10**9, 10**9, 100))
     with pytest.raises(sk.StoreError, match="has 100B free"):
         sk.apvd(NAMED, 2, out=tmp_path / "model.zarr")
+
+
+def test_passes_of_the_same_shape_are_not_taken_for_each_other(tmp_path, monkeypatch):
+    monkeypatch.setenv("STREAMKRON_CHECKPOINT_SECONDS", "0")
+    square = cohort(6, 20, 20)
+    model = sk.apvd(square, 2, out=tmp_path / "model.zarr")
+    assert distance(model.right, dense_apvd(square, 2)[2]) < 1e-10

@@ -37,6 +37,10 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self._shapes
 
+    def __content__(self) -> list[Any]:
+        """For ``digest``. A segment on disk never changes, so its name stands for it."""
+        return [(s.arrays if isinstance(s, MemorySegment) else s.path.name, *place) for s, *place in self.parts]
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._shapes)
 
