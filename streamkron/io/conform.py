@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from streamkron.core.errors import InputError
+from streamkron.core.tree import digest
 from streamkron.core.types import Array
 from streamkron.io.cohort import Opened
 from streamkron.io.compose import ColumnOrder, RowSelection
 from streamkron.io.layout import Layout
+from streamkron.io.subjects import find
 
 
 def conform(opened: Opened, like: Layout) -> Opened:
     """The data with the model's rows, in its order. Another length is let through: the method decides."""
     who = opened.subjects.describe(0)
     reader, layout = opened.reader, opened.layout
-    check_same_space(like, layout, who)
-    order = like.row.order_in(layout.row, who)
+    _check_sampling(like, layout, who)
+    order = _places_in_brain(like, layout, who) if _in_brain(like, layout) else like.row.order_in(layout.row, who)
     if order is not None or like.row.kept is not None or layout.row.kept is not None:
         rows = _rows_to_read(like, layout, order, who)
         if not np.array_equal(rows, np.arange(reader.shape[1])):
@@ -32,10 +34,8 @@ def conform(opened: Opened, like: Layout) -> Opened:
 def _rows_to_read(like: Layout, layout: Layout, order: Array | None, who: str) -> Array:
     wanted = np.arange(like.row.size) if order is None else order
     wanted = like.row.compress(wanted, 0)
-    if layout.row.kept is None:
-        return wanted
-    place = np.full(layout.row.size, -1)
-    place[layout.row.kept] = np.arange(layout.row.used)
+    place = np.full(layout.row.size + 1, -1)  # The last entry answers for -1, a row that the data lack.
+    place[layout.row.compress(np.arange(layout.row.size), 0)] = np.arange(layout.row.used)
     if (place[wanted] < 0).any():
         lacking = like.row.describe(int(np.argmax(place[wanted] < 0)))
         raise InputError(
@@ -44,16 +44,49 @@ def _rows_to_read(like: Layout, layout: Layout, order: Array | None, who: str) -
     return place[wanted]
 
 
-def check_same_space(like: Layout, other: Layout, who: str) -> None:
-    """Refuse another sampling interval, grid or affine."""
+def _in_brain(*layouts: Layout) -> bool:
+    return all("voxels" in layout.space for layout in layouts)
+
+
+def _places_in_brain(like: Layout, other: Layout, who: str) -> Array | None:
+    """Where each of the model's locations stands among the other's rows, or -1; None if they stand alike."""
+    from streamkron.io.formats.neuro.headers import geometry_of
+
+    wanted, present = np.asarray(like.space["voxels"]), np.asarray(other.space["voxels"])
+    if digest({**like.space, "voxels": None}) != digest({**other.space, "voxels": None}):
+        ours, theirs = geometry_of(like.space), geometry_of(other.space)
+        if ours is None or theirs is None:
+            raise InputError(f"{who} lies in a kind of space that this version does not know. Upgrade streamkron.")
+        theirs.require(ours, who, "the model")
+        wanted = theirs.locate(ours, wanted)
+    return None if np.array_equal(wanted, present) else find(present, wanted)
+
+
+def same_interval(first: float | None, second: float | None) -> bool:
+    """One that is unknown agrees with any."""
+    return first is None or second is None or math.isclose(first, second, rel_tol=1e-4)
+
+
+def _check_sampling(like: Layout, other: Layout, who: str) -> None:
     ours, theirs = like.sampling_interval, other.sampling_interval
-    if ours is not None and theirs is not None and not math.isclose(ours, theirs, rel_tol=1e-4):
+    if not same_interval(ours, theirs):
         raise InputError(f"{who} is sampled every {theirs:g} s, not every {ours:g} s. Resample it, or fit it apart.")
-    for key in ("kind", "grid", "affine"):
-        if key in like.space and key in other.space:
-            first, second = np.asarray(like.space[key]), np.asarray(other.space[key])
-            numeric = first.dtype.kind == "f" and first.shape == second.shape
-            if not (np.allclose(first, second, rtol=0, atol=1e-3) if numeric else np.array_equal(first, second)):
-                raise InputError(
-                    f"{who} has another {key}: {second.tolist()}, not {first.tolist()}. Resample it to the same space."
-                )
+    widths = [np.broadcast_to(layout.space.get("smoothed", 0), 3).tolist() for layout in (other, like)]
+    if _in_brain(like, other) and widths[0] != widths[1]:
+        found, wanted = (f"{width[0]:g}" if len(set(width)) == 1 else width for width in widths)
+        raise InputError(f"{who} is smoothed by {found} mm, not by {wanted} mm. Prepare all the data alike.")
+
+
+def check_same_space(like: Layout, other: Layout, who: str) -> None:
+    """For what can no longer be rearranged, as in a merge: refuse another interval, grid, orientation or mask."""
+    _check_sampling(like, other, who)
+    if _in_brain(like, other) and (places := _places_in_brain(like, other, who)) is not None:
+        if (places >= 0).all() and len(places) == other.row.size:
+            raise InputError(
+                f"{who} has the same locations in another order or orientation. Store the images alike and fit "
+                "again, or add its subjects with update, which rearranges them."
+            )
+        raise InputError(
+            f"{who} has another mask: it has {other.row.size:,} entries along {like.row.name!r}, and lacks "
+            f"{(places < 0).sum():,} of the first's {len(places):,}. Fit both with the same mask."
+        )
