@@ -2,6 +2,7 @@
 
 import os
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -69,7 +70,10 @@ class Cluster:
         """Yield each wave's merged outcome in order, while the next wave is already running."""
         client, name = self.client, uuid.uuid4().hex[:12]
         # A task, not scattered data: the scheduler can make it again if the worker that holds it dies.
-        shared = client.submit(_Opaque.get, _Opaque(work), key=f"streamkron-job-{name}")
+        with warnings.catch_warnings():
+            # A solver's current factors can be large, but they travel once per pass, not once per task.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            shared = client.submit(_Opaque.get, _Opaque(work), key=f"streamkron-job-{name}")
         size = _WAVE * self.workers
         waves: deque[tuple[int, Any]] = deque()
         try:

@@ -158,6 +158,10 @@ class Inputs:
     def with_subjects(self, subjects: Subjects) -> "Inputs":
         return replace(self, frame=replace(self.frame, subjects=subjects))
 
+    def for_workers(self) -> "Inputs":
+        """Without what only the client needs, which for millions of subjects would outweigh the rest."""
+        return self.with_subjects(replace(self.subjects, coords={}, stamps=None, checksums=None))
+
     def with_readers(self, change: Callable[[Reader], Reader]) -> "Inputs":
         return replace(self, readers={name: change(reader) for name, reader in self.readers.items()})
 

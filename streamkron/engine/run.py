@@ -197,7 +197,7 @@ class Run:
         executor = self.threads if self.cluster is None or isinstance(statistic, Load) else self.cluster
         workers = plan.workers if executor is self.threads else executor.workers
         tasks = planner.tasks(plan, start, workers, whole_subjects=checksums)
-        job = Job(planner.inputs, statistic, plan, folder, self.writer is not None, checksums)
+        job = Job(planner.inputs.for_workers(), statistic, plan, folder, self.writer is not None, checksums)
         ahead = min(2 * workers, plan.spare * workers // (2 * planner.state + 1))
         size = planner.subject_bytes
         finished = 0

@@ -4,6 +4,7 @@ import os
 import signal
 import time
 
+import dask
 import numpy as np
 import pytest
 
@@ -22,6 +23,7 @@ pytestmark = pytest.mark.xdist_group("dask")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "memory_limit": "2GB"}
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "8s"}),  # How long a dead worker is waited for.
         distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
