@@ -2,29 +2,44 @@
 
 import os
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+
+class Span(NamedTuple):
+    """A value, or ``size`` bytes of it; a negative ``start`` counts from the end."""
+
+    key: str
+    start: int = 0
+    size: int | None = None
 
 
 class Keys(ABC):
     """Read-only access by key. None means that a key is absent: any other failure must raise."""
 
     location: str
+    concurrency: int = 1
+    """How many requests are worth having under way at once."""
 
     @abstractmethod
     def get(self, key: str, start: int = 0, count: int | None = None) -> bytes | None:
         """A value, or ``count`` bytes of it; a negative ``start`` counts from the end."""
 
+    def get_each(self, spans: Iterable[Span | None], ahead: int) -> Iterator[bytes | None]:
+        """``get`` for each span in order, holding at most ``ahead`` values besides the one yielded."""
+        return (span and self.get(*span) for span in spans)
+
     @abstractmethod
     def stat(self, keys: list[str]) -> list[str | None]:
-        """For each key, text that changes when its value does."""
+        """For each key, text that changes when its value does; empty text if there is nothing to go by."""
 
     @abstractmethod
-    def children(self, prefix: str) -> list[str]:
-        """The names of the folders under a prefix."""
+    def children(self, prefix: str) -> list[str] | None:
+        """The names of the folders under a prefix; None if the store cannot be listed."""
 
     @abstractmethod
-    def zarr_store(self) -> Any:
-        """The same bytes for the zarr library, which decodes what we do not."""
+    def files(self, prefix: str) -> set[str] | None:
+        """The keys under a prefix, at any depth; None if the store cannot be listed."""
 
 
 class LocalKeys(Keys):
@@ -54,7 +69,9 @@ class LocalKeys(Keys):
         with os.scandir(os.path.join(self.location, prefix)) as entries:
             return sorted(entry.name for entry in entries if entry.is_dir())
 
-    def zarr_store(self) -> Any:
-        import zarr
-
-        return zarr.storage.LocalStore(self.location, read_only=True)
+    def files(self, prefix: str) -> set[str]:
+        found: set[str] = set()
+        for folder, _, names in os.walk(os.path.join(self.location, prefix), followlinks=True):
+            within = os.path.relpath(folder, self.location).replace(os.sep, "/")
+            found.update(name if within == "." else f"{within}/{name}" for name in names)
+        return found

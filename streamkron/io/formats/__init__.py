@@ -22,7 +22,7 @@ def open_source(source: Source, request: Request) -> Opened:
 
         return open_xarray(source, request)
     if library == "zarr":
-        from streamkron.io.formats.zarr_group import open_zarr_object
+        from streamkron.io.formats.zarr_objects import open_zarr_object
 
         return open_zarr_object(source, request)
     if library == "nibabel":
@@ -36,7 +36,12 @@ def open_source(source: Source, request: Request) -> Opened:
     if hasattr(source, "shape") and hasattr(source, "dtype"):
         from streamkron.io.formats.arrays import open_array
 
-        return open_array(source, request)
+        opened = open_array(source, request)
+        if library == "dask":
+            from streamkron.io.formats.zarr_objects import check_origin
+
+            check_origin(source, opened)
+        return opened
     if isinstance(source, Mapping | list | tuple):
         from streamkron.io.formats.collections import open_collection
 

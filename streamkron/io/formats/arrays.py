@@ -18,6 +18,8 @@ from streamkron.io.request import Request
 from streamkron.io.subjects import Subjects
 
 Coords = Mapping[str, tuple[tuple[str, ...], Array]]
+MOST_ENTRIES = 200_000_000
+"""Subjects, rows or columns. Labels and masks are held for each, outside the budget."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,20 @@ def chunk_regions(
         start = end
 
 
+def count_chunks(present: Array, axis: int | None) -> tuple[Array, int]:
+    """Along the subjects' axis of a grid of flags: how many chunks there are, and how many there should be."""
+    counts = np.atleast_1d(present.sum(axis=tuple(i for i in range(present.ndim) if i != axis)))
+    return counts, present.size // len(counts)
+
+
+def check_extents(sizes: Sequence[int], what: str) -> None:
+    if max(sizes, default=0) > MOST_ENTRIES:
+        raise InputError(
+            f"{what} declares the shape {tuple(sizes)}, and the limit is {MOST_ENTRIES:,} subjects, rows or columns. "
+            "Check its header, and the order of its dimensions."
+        )
+
+
 def _boxes(start: int, stop: int, shape: Sequence[int]) -> Iterator[tuple[int, tuple[int, ...], tuple[int, ...]]]:
     """A range of C-order indices as boxes: (offset in the range, corner, sizes)."""
     at = start
@@ -168,9 +184,12 @@ def open_array(
 ) -> Opened:
     """Open an array with these dimension names and coordinates. With ``single``, it is one subject."""
     working_dtype(array.dtype, what)
+    if any(size != size for size in array.shape):
+        raise InputError(f"{what} does not know its own shape. Call its compute_chunk_sizes() first.")
     names, roles = _roles(len(array.shape), names, request, what, single)
     coords = coords or {}
     reader = ArrayReader(array, roles, what)
+    check_extents(reader.shape, what)
 
     def along(axis: int | None) -> dict[str, Array]:
         wanted = None if axis is None else (names[axis],)
@@ -196,7 +215,8 @@ def _roles(
         wanted = [name for name in wanted if name != "subject"] if "subject" in wanted else wanted[1:]
     fits = wanted is not None and len(set(wanted)) == len(wanted) == order and set(wanted) == set(names or wanted)
     if wanted is not None and not fits:
-        if request.like is None or request.dims != request.like.recipe.get("dims"):
+        wanted_by_model = request.like and list(request.like.recipe.get("dims", ()))
+        if request.like is None or wanted_by_model != list(request.dims or ()):
             has = f"the dimensions {listing(names, 9)}" if names else f"{order} dimensions"
             raise InputError(f"dims={tuple(wanted)} does not fit {what}, which has {has}. Name each one once.")
         wanted = None
@@ -207,7 +227,7 @@ def _roles(
             wanted = [*(name for name in names if name not in known), *known]
             single = single or len(names) == len(known)
     ordered = list(wanted or names or ())
-    has_subject = not single and ("subject" in ordered or request.samples or order > 2)
+    has_subject = "subject" in ordered or (not single and (request.samples or order > 2))
     if not ordered:
         inner = order - has_subject
         rows = ["row"] if inner <= 2 else [f"row_{i}" for i in range(inner - 1)]

@@ -1,36 +1,16 @@
 """xarray and pandas objects."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from streamkron.core.errors import InputError, listing, suggestion
+from streamkron.core.errors import InputError, listing
 from streamkron.core.types import Array
 from streamkron.io.cohort import Opened
 from streamkron.io.formats.arrays import open_array
+from streamkron.io.formats.containers import pick_variable
+from streamkron.io.formats.zarr_objects import check_origin
 from streamkron.io.request import Request
-
-
-def pick_variable(orders: Mapping[str, int], request: Request, what: str) -> str:
-    """The variable to read, given each candidate's number of dimensions."""
-    if request.variable is not None:
-        if request.variable in orders:
-            return request.variable
-        if request.like is None or request.variable != request.like.recipe.get("variable"):
-            raise InputError(
-                f"{what} has no variable {request.variable!r}.{suggestion(request.variable, orders)} "
-                f"It has {listing(orders, 20) or 'none'}."
-            )
-    least = min(3, max(orders.values(), default=0))
-    candidates = [name for name, order in orders.items() if order >= max(1, least)]
-    if len(candidates) != 1:
-        raise InputError(
-            f"{what} holds {listing(candidates, 20)}. Pick one with open_cohort(..., variable=) or --variable."
-            if candidates
-            else f"{what} holds no array to read."
-        )
-    return candidates[0]
 
 
 class _LazyVariable:
@@ -52,6 +32,8 @@ def open_xarray(source: Any, request: Request, *, single: bool = False) -> Opene
         source = dataset[name]
         beside = {key: value for key, value in dataset.data_vars.items() if value.ndim == 1 and key != name}
         source = source.assign_coords({key: value for key, value in beside.items() if value.dims[0] in source.dims})
+    if not hasattr(source, "coords"):
+        raise InputError(f"an xarray {type(source).__name__} is not a source. Pass a DataArray or a Dataset.")
     variable = source.variable
     array = variable.data if variable._in_memory or variable.chunks else _LazyVariable(variable)
     stacked = {key for key, index in source.indexes.items() if index.nlevels > 1 and key in source.dims}
@@ -61,7 +43,10 @@ def open_xarray(source: Any, request: Request, *, single: bool = False) -> Opene
         if key not in stacked
     }
     what = "the DataArray" if source.name is None else f"variable {source.name!r}"
-    return open_array(array, request, [str(name) for name in source.dims], coords, what, single=single)
+    opened = open_array(array, request, [str(name) for name in source.dims], coords, what, single=single)
+    if not variable._in_memory:
+        check_origin(variable._data, opened, zero_is_nan=bool(np.all(variable.encoding.get("_FillValue") == 0)))
+    return opened
 
 
 def open_pandas(source: Any, request: Request, *, single: bool = False) -> Opened:
@@ -71,4 +56,9 @@ def open_pandas(source: Any, request: Request, *, single: bool = False) -> Opene
         for name, axis in zip(names, source.axes, strict=True)
         if axis.name is not None or not np.array_equal(axis, np.arange(len(axis)))
     }
-    return open_array(source.to_numpy(), request, names, coords, "the table", single=single)
+    columns = source.dtypes.items() if source.ndim == 2 else [(source.name, source.dtype)]
+    if others := [name for name, dtype in columns if dtype.kind not in "fiub"]:
+        raise InputError(f"column {listing(others)} of the table does not hold numbers. Drop it, or make it the index.")
+    values = source.to_numpy()
+    values = source.to_numpy(float, na_value=np.nan) if values.dtype == object else values
+    return open_array(values, request, names, coords, "the table", single=single)

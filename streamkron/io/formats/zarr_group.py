@@ -1,17 +1,15 @@
-"""Zarr stores as cohorts: finds the variable and its coordinates, and checks that its chunks are there."""
+"""Zarr stores as cohorts: finds the arrays, also where the store cannot be listed."""
 
 import os
-from typing import Any
+import posixpath
+from functools import partial
 
-import numpy as np
-
-from streamkron.core.errors import InputError, listing, warn
-from streamkron.core.types import Array
+from streamkron.core.errors import InputError
 from streamkron.io.cohort import Opened
-from streamkron.io.formats.arrays import ArrayReader, Coords, open_array
-from streamkron.io.formats.labelled import pick_variable
+from streamkron.io.formats.arrays import ArrayReader
+from streamkron.io.formats.containers import Member, check_chunks, open_member, pick_member
 from streamkron.io.formats.zarr_array import ZarrArray
-from streamkron.io.formats.zarr_metadata import Metadata, read_metadata
+from streamkron.io.formats.zarr_metadata import Metadata, read_json, read_metadata
 from streamkron.io.keys import Keys, LocalKeys
 from streamkron.io.request import Request
 
@@ -20,110 +18,92 @@ _DEPTH = 3
 
 
 def is_zarr(path: str) -> bool:
-    marked = any(os.path.isfile(os.path.join(path, marker)) for marker in _MARKERS)
+    marked = any(os.path.isfile(os.path.join(path, marker)) for marker in (*_MARKERS, "streamkron/zarr.json"))
     return marked or (path.rstrip("/").endswith(".zarr") and os.path.isdir(path))
 
 
 def open_zarr(path: str, request: Request, *, single: bool = False) -> Opened:
-    if os.path.isfile(os.path.join(path, "manifest.json")):
-        raise InputError(f"{path} is a fitted model, not a cohort. Open it with streamkron.load.")
     return open_keys(LocalKeys(path), request, single=single)
 
 
-def open_zarr_object(node: Any, request: Request) -> Opened:
-    """An array or group that the user opened with the zarr library."""
-    import zarr
-    from zarr.abc.store import Store
-
-    if isinstance(node, Store):
-        node = zarr.open(node, mode="r")
-    if isinstance(node.store, zarr.storage.LocalStore):
-        return open_zarr(os.path.join(node.store.root, node.path), request)
-    if isinstance(node, zarr.Group):
-        arrays = dict(node.arrays())
-        node = arrays[pick_variable({name: array.ndim for name, array in arrays.items()}, request, "the group")]
-    return open_array(node, request, getattr(node.metadata, "dimension_names", None))
-
-
 def open_keys(keys: Keys, request: Request, *, single: bool = False) -> Opened:
-    # Each array's own metadata is read: the consolidated copy goes stale after a plain append.
-    found = _arrays(keys, "", _DEPTH)
-    if "" in found:
-        prefix = ""
-    else:
-        coordinates = {name for meta in found.values() for name in str(meta.attrs.get("coordinates", "")).split()}
-        orders = {key[:-1]: len(meta.shape) for key, meta in found.items()}
-        if request.variable is None:
-            orders = {name: order for name, order in orders.items() if name not in coordinates}
-        prefix = pick_variable(orders, request, keys.location) + "/"
-    array = ZarrArray(keys, prefix, found[prefix])
-    coords = _coordinates(keys, prefix, found)
-    opened = open_array(array, request, array.metadata.dims, coords, array.name, single=single)
-    assert isinstance(opened.reader, ArrayReader)
-    array.subject_axis, array.subject_names = opened.reader.roles.subject, opened.subjects
+    from streamkron.io.cohort_store.reading import open_cohort_store
+    from streamkron.io.cohort_store.state import holds_cohort
+
+    if holds_cohort(keys):
+        return open_cohort_store(keys, request)
+    if b"streamkron-model" in (keys.get("manifest.json", 0, 200) or b""):
+        raise InputError(f"{keys.location} is a fitted model, not a cohort. Open it with streamkron.load.")
+    opened, array = open_unchecked(keys, request, single=single)
     if 0 not in array.shape:
-        _check_chunks(array, opened)
+        check_chunks(array, opened)
     return opened
 
 
-def _arrays(keys: Keys, prefix: str, depth: int) -> dict[str, Metadata]:
-    if (metadata := read_metadata(keys, prefix)) is not None:
-        return {prefix: metadata}
-    found: dict[str, Metadata] = {}
-    for name in keys.children(prefix) if depth else ():
-        found |= _arrays(keys, f"{prefix}{name}/", depth - 1)
-    return found
-
-
-def _coordinates(keys: Keys, prefix: str, found: dict[str, Metadata]) -> Coords:
-    data = found[prefix]
-    sizes = dict(zip(data.dims or (), data.shape, strict=False))
-    listed = str(data.attrs.get("coordinates", "")).split()
-    coords = {}
-    for key, metadata in found.items():
-        folder, name = os.path.split(key[:-1])
-        dims = metadata.dims
-        if key == prefix or folder != os.path.dirname(prefix[:-1]) or not dims or not set(dims) <= set(sizes):
-            continue
-        if len(dims) == 1 or name in listed:
-            if metadata.shape != tuple(sizes[dim] for dim in dims):
-                raise InputError(
-                    f"{keys.location}: coordinate {name!r} has shape {metadata.shape}, but the data have {sizes}. "
-                    "An append may have been cut short: finish or repeat it."
-                )
-            coords[name] = (dims, _decode_times(ZarrArray(keys, key, metadata).load(), metadata))
-    return coords
-
-
-def _decode_times(values: Array, metadata: Metadata) -> Array:
-    if " since " not in str(metadata.attrs.get("units", "")):
-        return values
-    import xarray as xr
-
-    attrs = {key: metadata.attrs[key] for key in ("units", "calendar") if key in metadata.attrs}
-    try:
-        decoded = xr.decode_cf(xr.Dataset({"labels": (metadata.dims, values, attrs)}))["labels"].values
-    except ValueError:
-        return values
-    return decoded if decoded.dtype.kind == "M" else values
-
-
-def _check_chunks(array: ZarrArray, opened: Opened) -> None:
-    """An absent chunk reads as the fill value, so a half-copied store would look like zeros."""
-    present, expected = array.survey(array.subject_axis)
-    together = 1 if array.subject_axis is None else array.chunks[array.subject_axis]
-
-    def who(chunks: Array) -> str:
-        return listing(opened.subjects.ids[np.repeat(chunks, together)[: opened.subjects.count]])
-
-    if (present == 0).any():
-        raise InputError(
-            f"{array.name} has no chunks at all for subject {who(present == 0)}: they are missing, or were never "
-            "written. Copy the store again, or leave those subjects out. If they really are constant, write "
-            "the store with write_empty_chunks=True."
+def open_unchecked(keys: Keys, request: Request, *, single: bool = False) -> tuple[Opened, ZarrArray]:
+    found = _Arrays(keys)
+    found.search("", _DEPTH)
+    if request.variable is not None and "" not in found.members:
+        found.add(request.variable.strip("/"))
+    if not found.members:
+        raise next(iter(found.broken.values()), None) or InputError(
+            f"{keys.location} holds no zarr array that can be found. Check the address. If the server cannot list "
+            "folders and the store has no consolidated metadata, name the array with variable=."
+            if found.blind
+            else f"{keys.location} holds no zarr array. Check the path."
         )
-    if (present < expected).any():
-        warn(
-            f"{array.name} lacks some chunks of subject {who(present < expected)}. They read as "
-            f"{array.metadata.fill}. That is right if the writer left out empty chunks; if not, copy the store again."
-        )
+    if request.variable is None or request.variable.strip("/") in found.broken:
+        for error in found.broken.values():
+            raise error
+    name = pick_member(found.members, request, keys.location)
+    data = found.members[name]
+    for label in (*(data.dims or ()), *str(data.attrs.get("coordinates", "")).split()) if name else ():
+        found.add(key := posixpath.join(posixpath.dirname(name), label))
+        if key in found.broken:
+            raise found.broken[key]
+    opened = open_member(found.members, name, request, keys.location, single=single)
+    assert isinstance(opened.reader, ArrayReader)
+    array = opened.reader.array
+    array.subject_axis, array.subject_names = opened.reader.roles.subject, opened.subjects
+    return opened, array
+
+
+class _Arrays:
+    """A store's arrays. Each one's own metadata is read, since the consolidated copy goes stale after an append."""
+
+    def __init__(self, keys: Keys) -> None:
+        self.keys = keys
+        self.members: dict[str, Member] = {}
+        self.broken: dict[str, InputError] = {}
+        self.blind = False
+
+    def add(self, name: str) -> bool:
+        """Whether there is an array of this name. Names may come from the store, and must not lead out of it."""
+        if name not in self.members and name not in self.broken and not (".." in name.split("/") or name[:1] == "/"):
+            try:
+                if (metadata := read_metadata(self.keys, name and f"{name}/")) is not None:
+                    self.members[name] = self._member(name, metadata)
+            except InputError as error:
+                self.broken[name] = error
+        return name in self.members or name in self.broken
+
+    def _member(self, name: str, metadata: Metadata) -> Member:
+        array = partial(ZarrArray, self.keys, name and f"{name}/", metadata)
+        return Member(metadata.shape, array, metadata.dims, metadata.attrs, metadata.dtype.kind in "fiub")
+
+    def search(self, name: str, depth: int) -> None:
+        if self.add(name) or not depth:
+            return
+        children = self.keys.children(name and f"{name}/")
+        if children is None:
+            self.blind = True
+            for listed in () if name else self._consolidated():
+                self.add(listed)
+        for child in children or ():
+            self.search(posixpath.join(name, child), depth - 1)
+
+    def _consolidated(self) -> list[str]:
+        if (root := read_json(self.keys, "zarr.json")) is not None:
+            return list((root.get("consolidated_metadata") or {}).get("metadata", ()))
+        documents = (read_json(self.keys, ".zmetadata") or {}).get("metadata", ())
+        return [posixpath.dirname(key) for key in documents if key.endswith("/.zarray")]

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import struct
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,8 +41,8 @@ class Metadata:
 def read_json(keys: Keys, key: str) -> Any:
     text = keys.get(key)
     try:
-        return None if text is None else json.loads(text)
-    except ValueError as error:
+        return None if text is None else {**json.loads(text)}
+    except (ValueError, TypeError) as error:
         raise InputError(f"{keys.location}/{key} is damaged ({error}). Restore it from a copy.") from error
 
 
@@ -62,9 +61,14 @@ def parse_metadata(document: dict[str, Any], where: str) -> Metadata:
         raise InputError(f"{where} holds pickled objects, which are never loaded. Save it as numbers or text.")
     try:
         metadata = _version_3(document) if document["zarr_format"] == 3 else _version_2(document)
-        if len(metadata.chunks) != len(metadata.shape) or min(metadata.chunks, default=1) < 1:
-            raise ValueError("its chunks do not fit its shape")
-    except (KeyError, TypeError, ValueError) as error:
+        shape, chunks, shards = metadata.shape, metadata.chunks, metadata.shards or metadata.chunks
+        if not all(type(size) is int and size >= 0 for size in (*shape, *chunks, *shards)):
+            raise ValueError("its sizes are not whole numbers")
+        if {len(chunks), len(shards), len(metadata.order), len(metadata.dims or shape)} != {len(shape)}:
+            raise ValueError("its chunks or dimensions do not fit its shape")
+        if 0 in (*chunks, *shards) or any(outer % inner for outer, inner in zip(shards, chunks, strict=True)):
+            raise ValueError("its chunks are empty, or do not divide its shards")
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{where} has zarr metadata that cannot be read ({error!r}). Write it again.") from error
     return metadata
 
@@ -148,18 +152,6 @@ def _fill(declared: Any, dtype: np.dtype[Any]) -> Any:
         if declared.startswith("0x"):
             return np.frombuffer(bytes.fromhex(declared[2:]), dtype.newbyteorder(">"))[0]
         return float(declared)
+    if dtype.kind == "S" and declared:
+        return base64.b64decode(declared)
     return complex(*map(float, declared)) if dtype.kind == "c" and declared else declared
-
-
-def missing_markers(metadata: Metadata) -> list[float]:
-    """The stored values that stand for NaN under the CF conventions."""
-    markers: list[float] = []
-    for name in ("_FillValue", "missing_value"):
-        value = metadata.attrs.get(name)
-        if isinstance(value, str) and value.endswith("="):  # xarray's encoding of a float64 in v3
-            value = struct.unpack("<d", base64.b64decode(value))[0]
-        markers += [] if value is None else np.ravel(np.asarray(value, float)).tolist()
-    # xarray keeps _FillValue as v2's fill value. Plain zarr's default of 0 is a real zero, though.
-    if metadata.version == 2 and metadata.dims is not None and metadata.fill:
-        markers.append(metadata.fill)
-    return [marker for marker in markers if marker == marker]

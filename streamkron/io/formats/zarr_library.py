@@ -1,0 +1,95 @@
+"""Adapters between our keys and the zarr library's stores, one for each direction."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Any
+
+import zarr
+from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from streamkron.io.keys import Keys
+
+_DOCUMENTS = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")
+
+
+def library_array(keys: Keys, prefix: str, version: Any) -> Any:
+    return zarr.open_array(_KeysStore(keys), path=prefix, mode="r", zarr_format=version)
+
+
+class LibraryKeys(Keys):
+    """A store that the user made with the library."""
+
+    def __init__(self, store: Store, path: str) -> None:
+        self.store, self.root = store, path and f"{path}/"
+        self.location = f"<{type(store).__name__}>/{path}".rstrip("/")
+
+    def get(self, key: str, start: int = 0, count: int | None = None) -> bytes | None:
+        span: Any = OffsetByteRequest(start) if start else None
+        if start < 0:
+            span = SuffixByteRequest(-start)
+        elif count is not None:
+            span = RangeByteRequest(start, start + count)
+        data = sync(self.store.get(self.root + key, default_buffer_prototype(), span))
+        return None if data is None else data.to_bytes()[:count]
+
+    def stat(self, keys: list[str]) -> list[str | None]:
+        # Some stores answer "absent" to a request that failed, so a second way of asking must agree.
+        there = (sync(self.store.exists(self.root + key)) or self.get(key, 0, 1) is not None for key in keys)
+        return ["" if found else None for found in there]
+
+    def children(self, prefix: str) -> list[str] | None:
+        names = self._listed(self.store.list_dir, prefix)
+        return names and sorted(name for name in set(names) if name not in _DOCUMENTS)
+
+    def files(self, prefix: str) -> set[str] | None:
+        keys = self._listed(self.store.list_prefix, prefix)
+        return None if keys is None else {key.removeprefix(self.root) for key in keys}
+
+    def _listed(self, lister: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str] | None:
+        async def collect() -> list[str]:
+            return [name async for name in lister(self.root + prefix)]
+
+        return (sync(collect()) or None) if self.store.supports_listing else None
+
+
+class _KeysStore(Store):
+    """What the library decodes for us gets our retries and our errors."""
+
+    supports_writes = supports_deletes = supports_listing = False
+
+    def __init__(self, keys: Keys) -> None:
+        super().__init__(read_only=True)
+        self.keys = keys
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _KeysStore) and other.keys is self.keys
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        span: tuple[Any, ...] = ()
+        match byte_range:
+            case RangeByteRequest(start, end):
+                span = start, end - start
+            case OffsetByteRequest(offset):
+                span = (offset,)
+            case SuffixByteRequest(suffix):
+                span = -suffix, suffix
+        data = await asyncio.to_thread(self.keys.get, key, *span)
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> Any:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return (await asyncio.to_thread(self.keys.stat, [key]))[0] is not None
+
+    def _unsupported(self, *_: Any) -> Any:
+        raise NotImplementedError("this store only reads keys")
+
+    set = delete = set_partial_values = _unsupported
+
+    def list_prefix(self, prefix: str = "") -> AsyncIterator[str]:
+        raise NotImplementedError("this store only reads keys")
+
+    list = list_dir = list_prefix
