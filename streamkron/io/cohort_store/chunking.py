@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -60,7 +61,7 @@ class WriteChunks(Statistic[Written]):
             return Written((), (*state.stamps, Piece(first, np.concatenate(stamps))))
         values = batch.x if batch.resident else np.concatenate([piece.x.copy() for piece in batch.pieces()], axis=1)
         edges = [0, *range(together - first % together, len(values), together), len(values)]
-        pieces = [Piece(first + start, values[start:stop]) for start, stop in zip(edges, edges[1:], strict=False)]
+        pieces = [Piece(first + start, values[start:stop]) for start, stop in pairwise(edges)]
         waiting, written = self.merge(state, Written(tuple(pieces), ()))
         return Written(tuple(Piece(at, kept.copy() if at >= first else kept) for at, kept in waiting), written)
 

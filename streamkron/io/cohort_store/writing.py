@@ -47,7 +47,8 @@ class Pending(NamedTuple):
 class CohortWriter:
     def __init__(self, path: Path) -> None:
         self.path, self.keys = path, LocalKeys(str(path))
-        self.name, self.state = read_state(self.keys) or (None, None)
+        found = read_state(self.keys)
+        self.name, self.state = found and found[0], found and found[1]
         self.pending: Pending | None = None
         # Losing a damaged record of progress costs only time.
         with suppress(ValueError, KeyError, EOFError, OSError, zipfile.BadZipFile, zlib.error):

@@ -187,7 +187,8 @@ class ZarrArray:
             )
         if files > _MANY_FILES and (held := self.keys.files(self.prefix)) is not None and len(held) < files // 100:
             raise InputError(
-                f"{self.name} declares {files:,} chunks and holds {len(held):,} files. Check its shape, or copy it again."
+                f"{self.name} declares {files:,} chunks and holds {len(held):,} files. "
+                "Check its shape, or copy it again."
             )
 
     def stamps(self, axis: int | None) -> Array | None:

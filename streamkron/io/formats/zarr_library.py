@@ -84,7 +84,7 @@ class _KeysStore(Store):
     async def exists(self, key: str) -> bool:
         return (await asyncio.to_thread(self.keys.stat, [key]))[0] is not None
 
-    def _unsupported(self, *_: Any) -> Any:
+    def _unsupported(self, *_: Any, **__: Any) -> Any:
         raise NotImplementedError("this store only reads keys")
 
     set = delete = set_partial_values = _unsupported

@@ -21,13 +21,14 @@ def open_zarr_object(node: Any, request: Request, *, single: bool = False) -> Op
 
 
 def _keys_of(store: Any, path: str) -> Keys:
-    import zarr
+    from zarr.abc.store import Store
+    from zarr.storage import LocalStore
 
     from streamkron.io.formats.zarr_library import LibraryKeys
 
-    if isinstance(store, zarr.storage.LocalStore):
+    if isinstance(store, LocalStore):
         return LocalKeys(os.path.join(store.root, path))
-    if not isinstance(store, zarr.abc.store.Store):
+    if not isinstance(store, Store):
         raise InputError(f"a zarr {type(store).__name__} is not a source. Pass an array, a group or a store.")
     return LibraryKeys(store, path)
 
