@@ -141,12 +141,10 @@ class Apvd(TwoSidedMethod):
             with run.holding(2 * mean.nbytes, "the mean matrix"):
                 blocks = run.emit(fit.inputs(), self.tune(run, fit.inputs(), self._blocks(frame, mean)))
         totals, null, settled = blocks.read("summary").T
-        self._require_variation(totals.sum())
-        if not fit.same_subjects:
-            self._warn_of_cohort(frame, totals)
-            if not settled.all():
-                unsettled = listing(frame.subjects.ids[settled == 0])
-                warn(f"the SVD of subject {unsettled} did not converge. Raise memory.", ConvergenceWarning)
+        self._inspect(fit, totals, totals.sum(), mean)
+        if not fit.same_subjects and not settled.all():
+            unsettled = listing(frame.subjects.ids[settled == 0])
+            warn(f"the SVD of subject {unsettled} did not converge. Raise memory.", ConvergenceWarning)
         bases: dict[str, Basis] = {}
         for side, rank in self._ranks(frame).items():
             wanted = Wanted(rank, self._energy(blocks, side, totals), null.sum(), self.tol, self.max_iter)

@@ -30,7 +30,7 @@ def connectivity(run: Run, inputs: Inputs, weights: Array, kind: Kind, mean: Arr
     frame = inputs.frame
     edges = run_edges(frame.subjects, frame.lengths)
     _check_lengths(frame, edges, kind, weights.shape[1])
-    statistic = Connectivity(Cores(weights, None, frame.rows, Centring(mean is None, mean)), kind)
+    statistic = Connectivity(Cores(weights, None, frame.rows, Centring(mean=mean)), kind)
     table = run.emit(inputs.with_values(_edges=edges), statistic, "Connectivity")
     faults = table.read("fault")
     for fault, cause in _FAULTS.items():

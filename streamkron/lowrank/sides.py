@@ -10,10 +10,11 @@ from streamkron.core.errors import InputError, listing, warn
 from streamkron.core.types import Array
 from streamkron.engine.inputs import Frame
 from streamkron.engine.run import Run
+from streamkron.linalg.eigen import NULL
 from streamkron.lowrank.group_step import Basis
 from streamkron.lowrank.ranks import SIDES, Rank, as_pair
 from streamkron.lowrank.two_sided import Bases, TwoSided
-from streamkron.model.method import Method
+from streamkron.model.method import Fit, Method
 from streamkron.stats.centring import Center, Centring
 
 _SCALE_SPREAD = 10
@@ -72,9 +73,14 @@ class TwoSidedMethod(Method[Any, Bases]):
     def _centring(self, mean: Array | None = None) -> Centring:
         return Centring(self.center == "within", mean)
 
-    def _require_variation(self, total: float) -> None:
-        if not total > 0:
+    def _inspect(self, fit: Fit[Any, Bases], totals: Array, total: float, mean: Array | None) -> None:
+        """Refuse data that do not vary, and warn of the cohort's oddities once. ``totals`` may be empty."""
+        # Equal subjects differ from their mean by its rounding error.
+        rounding = 0 if mean is None else fit.frame.count * NULL**2 * np.vdot(mean, mean)
+        if not total > rounding:
             raise InputError(f"the data have rank 0: nothing varies with center={self.center!r}. Check the source.")
+        if not fit.same_subjects:
+            self._warn_of_cohort(fit.frame, totals if len(totals) else None)
 
     def _warn_of_cohort(self, frame: Frame, totals: Array | None) -> None:
         """``totals`` are the subjects' sums of squares, if they are known and the subjects weigh by them."""
