@@ -14,6 +14,8 @@ from streamkron.core.types import Array, Tree
 if TYPE_CHECKING:
     import xarray as xr
 
+_UNNAMED = "__values__"
+
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -158,5 +160,16 @@ def label(values: Any, *axes: Axis | str, shared: bool = True, **attrs: Any) -> 
         if values.shape[position] != axis.size:
             values = axis.expand(values, position)
         dims.append(axis.name)
-        coords.update({key: (axis.name, labels) for key, labels in axis.coords.items()})
-    return xr.DataArray(values, dims=dims, coords=coords, attrs=attrs)
+        coords.update({key: _variable([axis.name], labels) for key, labels in axis.coords.items()})
+    labelled = xr.Dataset({_UNNAMED: _variable(dims, values)}, coords)[_UNNAMED]
+    labelled.name, labelled.attrs = None, attrs
+    return labelled
+
+
+def _variable(dims: list[str], values: Any) -> "xr.Variable":
+    import xarray as xr
+
+    if isinstance(values, range):
+        values = np.arange(values.start, values.stop)
+    # xarray's own checks of the type import dask.array, which takes as long as fitting a gigabyte.
+    return xr.Variable(dims, values, fastpath=type(values) is np.ndarray and values.dtype.kind in "biufU")

@@ -87,6 +87,7 @@ class Result(Generic[Solution]):
         import xarray as xr
 
         found = {name: value for name in self._variables if (value := getattr(self, name)) is not None}
+        found = {name: value if hasattr(value, "dims") else label(value) for name, value in found.items()}
         settings = {name: _brief(value) for name, value in self.settings.items()}
         attrs = {
             "method": self.method,

@@ -10,6 +10,7 @@ from streamkron.core.cancel import check_cancelled
 from streamkron.core.sizes import MB
 from streamkron.core.statistic import Emitter, Statistic
 from streamkron.core.types import Array, Shape
+from streamkron.linalg import skinny
 from streamkron.stats.centring import strip_bytes, strip_rows
 
 
@@ -78,9 +79,10 @@ class ScatterProduct(ArraySum):
         return len(self.vectors), self.vectors.shape[1]
 
     def add(self, state: Array, batch: Batch) -> Array:
-        weights = sum(strip.T @ self.vectors[rows] for rows, strip in _strips(batch))
+        weights = sum(skinny.transposed_times(self.vectors[rows], strip) for rows, strip in _strips(batch))
+        weights = np.ascontiguousarray(np.transpose(weights))
         for rows, strip in _strips(batch):
-            state[rows] += strip @ weights
+            state[rows] += skinny.times(strip, weights)
         return state
 
     def workspace(self, shape: Shape) -> int:
@@ -133,7 +135,8 @@ class RowProduct(Emitter):
         step = max(1, strip_rows(batch.shape[2]) // 2)
         for top in range(0, batch.shape[1], step):
             check_cancelled()
-            product[0, top : top + step] = batch.x[0, top : top + step].astype(np.float64, copy=False) @ self.weights
+            strip = batch.x[0, top : top + step].astype(np.float64, copy=False)
+            product[0, top : top + step] = skinny.times(strip, self.weights)
         batch.emit("product", product)
 
     def workspace(self, shape: Shape) -> int:

@@ -9,6 +9,7 @@ from streamkron.core.batch import Batch
 from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import NotFinite
 from streamkron.core.types import Array
+from streamkron.linalg import skinny
 from streamkron.linalg.eigen import Eigenpairs, block_width, dense_eigenpairs, krylov_eigenpairs
 from streamkron.stats.centring import Centring, strip_rows
 
@@ -89,23 +90,23 @@ class Matrix:
     def total(self, dtype: Any) -> float:
         total = 0.0
         for _, strip in self.strips(dtype):
-            total += float(np.einsum("ij,ij->i", strip, strip).sum(dtype=np.float64))
+            total += float(np.vecdot(strip, strip).sum(dtype=np.float64))
             if self.centring.within:
                 total -= float(np.square(strip @ np.ones(self.columns, dtype), dtype=np.float64).sum()) / self.columns
         return total
 
     def gram_product(self, block: Array, dtype: Any) -> Array:
-        block = self.deflate(block).astype(dtype)
+        block = np.ascontiguousarray(self.deflate(block), dtype)
         product = np.zeros(block.shape[::-1])
         for _, strip in self.strips(dtype):
-            product += (strip @ block).T @ strip
+            product += skinny.transposed_times(skinny.times(strip, block), strip)
         return self.deflate(product.T)
 
     def times(self, vectors: Array, dtype: Any, out_dtype: Any) -> Array:
         out = np.empty((self.rows, vectors.shape[1]), out_dtype)
-        vectors = self.deflate(vectors).astype(dtype)
+        vectors = np.ascontiguousarray(self.deflate(vectors), dtype)
         for rows, strip in self.strips(dtype) if out.size else ():
-            out[rows] = strip @ vectors
+            out[rows] = skinny.times(strip, vectors)
         return out
 
 
