@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamkron.core.errors import InputError, check_positive, warn
-from streamkron.core.tree import digest
 from streamkron.core.types import Array
 from streamkron.io.cohort import Opened
 from streamkron.io.conform import same_interval
@@ -93,8 +92,7 @@ def _examine_all(items: Sequence[Any], subjects: Subjects, request: Request) -> 
         except InputError as error:
             found.append(InputError(str(error)))
         else:
-            key = getattr(scan.geometry, "fingerprint", None) or digest(scan.geometry)
-            found.append(scan._replace(geometry=distinct.setdefault(key, scan.geometry)))
+            found.append(scan._replace(geometry=distinct.setdefault(scan.geometry.fingerprint, scan.geometry)))
     return found
 
 
@@ -145,7 +143,8 @@ def _rows(scans: Sequence[Scan], geometry: Geometry, request: Request, skipped: 
         own, used = mask_rows(masks, geometry), like.row.compress(rows, 0)
         lacking = int((~np.isin(used, own)).sum())
         added = int((~np.isin(own, rows)).sum()) if like.row.kept is None else 0
-        if isinstance(request.mask, list) and masks[0] is not request.mask:
+        # Masks that come with the subjects differ from cohort to cohort, as an automatic one does.
+        if isinstance(request.mask, list) and len(masks) == len(request.mask):
             if lacking:
                 warn(f"the new subjects' masks leave out {lacking:,} of the model's rows. The model's mask applies.")
         elif lacking or added:

@@ -120,8 +120,7 @@ class _GiftiFile(Store):
         root = None
         parser: Any = ElementTree.XMLPullParser(("start", "end"))
         with open_bytes(self.path) as file:
-            step = 65_536
-            while chunk := file.read(step):
+            while chunk := file.read(65_536):
                 check_cancelled()
                 parser.feed(chunk)
                 for event, element in parser.read_events():
@@ -140,10 +139,22 @@ class _GiftiFile(Store):
                     break
                 if _shape_of(element) != self.shape or not np.can_cast(_dtype_of(element), self.dtype):
                     raise ValueError("its data arrays differ in shape or type")
-                order = "F" if element.get("ArrayIndexingOrder") == "ColumnMajorOrder" else "C"
-                yield self._decode(element).reshape((self.size, self.width), order=order).T  # type: ignore[call-overload]
+                values = self._decode(element)
+                yield (
+                    values.reshape(self.width, self.size)
+                    if self._by_frames(element)
+                    else values.reshape(self.size, self.width).T
+                )
             if count != self.length:
                 raise ValueError("it has another number of data arrays than it declares")
+
+    def _by_frames(self, element: Any) -> bool:
+        if element.get("ArrayIndexingOrder") != "ColumnMajorOrder":
+            return False
+        # As text, nibabel writes a line per vertex whatever order it declares.
+        return not (
+            element.get("Encoding") == "ASCII" and element.findtext("Data").strip().count("\n") == self.size - 1
+        )
 
     def _decode(self, element: Any) -> Array:
         dtype, encoding, count = _dtype_of(element), element.attrib["Encoding"], self.size * self.width

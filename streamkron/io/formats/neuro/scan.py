@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from streamkron.core.errors import InputError
+from streamkron.core.tree import digest
 from streamkron.core.types import Array, Tree
 from streamkron.io.layout import Axis
 
@@ -37,6 +38,10 @@ class Geometry(ABC):
     @abstractmethod
     def difference(self, reference: Self) -> str | None:
         """What keeps these from being the reference's locations, in whatever order: words to follow "has"."""
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(self)
 
     def locate(self, reference: Self, rows: Array) -> Array:
         """Our numbers for these locations of the reference."""
@@ -96,10 +101,11 @@ class Store(ABC):
 class InMemory(Store):
     """An array whose last axis is time; its other axes count in Fortran order, as in a file."""
 
+    by_rows = True
+
     def __init__(self, array: Any) -> None:
         self.array, self.dtype = array, np.dtype(array.dtype)
         self.size, self.length = int(np.prod(array.shape[:-1])), int(array.shape[-1])
-        self.by_rows = True
 
     def frames(self) -> Generator[Array, None, None]:
         for start in range(0, self.length, self.frames_per_block):

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Self
@@ -80,6 +80,24 @@ class Grid(Geometry):
         return np.asarray(np.ravel_multi_index(np.unravel_index(rows, self.shape), self.shape, order="F"))
 
 
+class _Sliced(Store):
+    """Volumes behind any other lazy array, such as a proxy for MINC or for bytes in memory."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        self.array, self.dtype = array, np.dtype(np.float64)
+        self.size, self.length = math.prod(array.shape[:3]), int(array.shape[3])
+        check_declared(name, self.size, self.length, getattr(array, "dtype", self.dtype))
+
+    def frames(self) -> Generator[Array, None, None]:
+        for start in range(0, self.length, self.frames_per_block):
+            block = np.asarray(self.array[..., start : start + self.frames_per_block], self.dtype)
+            yield block.T.reshape(-1, self.size)
+
+    @property
+    def overhead(self) -> int:
+        return 3 * super().overhead
+
+
 def examine_volumes(image: Any, name: str, thorough: bool) -> Scan:
     shape = tuple(map(int, image.shape))
     if min(shape, default=0) < 1:
@@ -95,6 +113,8 @@ def examine_volumes(image: Any, name: str, thorough: bool) -> Scan:
     if lies_in_file(image.dataobj):
         store = RawFile(image.dataobj, math.prod(extent), length, thorough=thorough)
         store.files = (*store.files, *_header_files(image, store.files[0]))
+    elif len(shape) == 4 and not isinstance(image.dataobj, np.ndarray):
+        store = _Sliced(image.dataobj, name)
     else:
         check_declared(name, math.prod(extent), length, image.dataobj.dtype)
         store = InMemory(values_of(image).reshape(*extent, length))
