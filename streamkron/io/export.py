@@ -64,6 +64,12 @@ def export_maps(values: "xr.DataArray", layout: Layout, kind: str | None, path: 
     return _gifti(maps, geometry, target)
 
 
+def default_suffix(layout: Layout) -> str | None:
+    """The usual ending of a file of maps; None for data that did not come from images."""
+    cifti = ".pscalar.nii" if layout.row.name == "parcel" else ".dscalar.nii"
+    return {"nifti": ".nii.gz", "cifti": cifti, "gifti": ".func.gii"}.get(layout.space.get("kind", ""))
+
+
 class _Maps:
     """Values over the rows as a sequence of maps over all locations. Lazy values are computed a block at a time."""
 

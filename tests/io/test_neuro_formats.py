@@ -286,6 +286,7 @@ def test_maps_go_back_to_cifti_from_a_saved_model(name, suffix, tmp_path, capsys
     sk.apvd(sk.open_cohort(files[:3], mask=mask), 3).save(tmp_path / "model")
     model = sk.load(tmp_path / "model").update(files[3:], out=tmp_path / "model")
     assert distance(model.left, dense_apvd(MATRICES[:, keep], 3)[0]) < 1e-10
+    assert export.default_suffix(model._layout) == suffix
     assert main(["export", str(tmp_path / "model"), "--out", str(tmp_path / f"maps{suffix}")]) == 0
     image = nib.load(capsys.readouterr().out.strip())
     assert image.header.get_axis(1) == brain

@@ -108,9 +108,12 @@ class RawFile(Store):
         return 2 * max(BLOCK_BYTES, self.length * self.dtype.itemsize) if self.by_rows else super().overhead
 
     def _fill(self, file: Any, block: Array) -> Array:
-        check_cancelled()
-        if file.readinto(block.reshape(-1).view(np.uint8)) != block.nbytes:
-            raise EOFError
+        content = block.reshape(-1).view(np.uint8)
+        for start in range(0, len(content), BLOCK_BYTES):  # isal inflates into a copy of the size asked for.
+            check_cancelled()
+            piece = content[start : start + BLOCK_BYTES]
+            if file.readinto(piece) != len(piece):
+                raise EOFError
         return block
 
 

@@ -101,6 +101,8 @@ class ScanReader(Reader):
         self.dtype = np.result_type(
             np.float64 if computed else np.float32, *{working_dtype(s.store.dtype) for s in scans}
         )
+        stored = np.result_type(*{scan.store.dtype for scan in scans}).newbyteorder("=")
+        self.integers = stored if stored.kind in "iu" and stored.itemsize <= 4 and not computed else None
         self.granule = (1, 1 if all(series.by_rows for series in self.series) else len(rows))
         self.overhead = max(series.overhead for series in self.series)
         self.in_memory = not any(scan.store.files for scan in scans)
