@@ -1,0 +1,211 @@
+"""The simulations of Wang (2015, section 3.4) beside FastICA, and the level and power of the group tests.
+
+    python benchmarks/reproduce_ica.py [separation] [activation] [bandpass] [level] [power] [--runs 100]
+
+The thesis publishes only plots, so the targets are those of an independent in-memory implementation.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+from harness import table, verdict
+from scipy.signal import butter, filtfilt, lfilter
+from sklearn.decomposition import FastICA
+
+import streamkron as sk
+from streamkron.linalg.subspaces import match_components
+from streamkron.simulate._ica import COEFFICIENTS, ar_series, ar_sources
+
+HYPOTHESES = ("H00", "H01", "H10", "H11")
+GROUP = np.repeat([0, 1], 5)
+
+
+def amari(estimated, mixing, sources):
+    """The distance from a permutation, with both sets of sources at unit variance."""
+    product = np.abs(np.linalg.pinv(estimated) @ (mixing * sources.std((0, 2))))
+    return sum((product.sum(axis) / product.max(axis) - 1).sum() for axis in (0, 1)) / len(product)
+
+
+def fit(x, hypothesis):
+    model = sk.gpics(x, 4, groups=GROUP, hypothesis=hypothesis, restarts=0)
+    return model, np.broadcast_to(model.maps.values, (2, x.shape[1], 4))
+
+
+def fastica(x, hypothesis, seed):
+    """Mixing matrices per group, from the subjects joined end to end."""
+    x = x - x.mean(2, keepdims=True)
+    parts = [x[:5], x[5:]] if hypothesis[1] == "1" else [x]
+    fits = [FastICA(4, whiten="unit-variance", random_state=seed).fit(np.hstack(part).T).mixing_ for part in parts]
+    return fits[0], fits[-1]
+
+
+def distance(maps, data, hypothesis):
+    """Under H11 each group's sources have unit variance, and otherwise the pooled ones."""
+    own = [data.sources[g == GROUP] if hypothesis[1] == "1" else data.sources for g in (0, 1)]
+    return np.mean([amari(maps[g], data.mixing[g], own[g]) for g in (0, 1)])
+
+
+def separation(runs):
+    rows = []
+    for hypothesis, target in zip(HYPOTHESES, (0.038, 0.043, 0.054, 0.081), strict=True):
+        ours, theirs, by_bic = [], [], 0
+        for seed in range(runs):
+            data = ar_sources(hypothesis, seed=seed)
+            model, maps = fit(data.x.values, hypothesis)
+            ours.append(distance(maps, data, hypothesis))
+            theirs.append(distance(fastica(data.x.values, hypothesis, seed), data, hypothesis))
+            by_bic += model.compare(permutations=19).bic.idxmin().item() == hypothesis
+        ours, theirs = np.median(ours), np.median(theirs)
+        met = abs(ours / target - 1) <= 0.2 and theirs > 5 * ours and by_bic >= 0.95 * runs
+        rows.append([hypothesis, ours, target, theirs, f"{by_bic} of {runs}", verdict(met)])
+    table(["design 1", "median Amari", "target, ±20%", "FastICA", "BIC is right", ""], rows)
+
+
+def brain(hypothesis, rng):
+    """Design 2: four boxes on 20 × 20 × 10, with a block signal or a sine, in AR noise of twice its variance."""
+    t = np.arange(128)
+    sets = [
+        [t // 30 % 2, np.sin(2 * np.pi * 0.117 * t + 1.61), np.sin(2 * np.pi * 0.03 * t + 1.45)],
+        [t // 40 % 2, np.sin(2 * np.pi * 0.2 * t + 1.3), np.sin(2 * np.pi * 0.21 * t + 1.1)],
+    ]
+    maps, sources = np.zeros((2, 20, 20, 10, 4)), []
+    for group in (0, 1):
+        which, shift = group * (hypothesis == "H01"), 2 * group * (hypothesis == "H10")
+        for j, (x, y) in enumerate(np.array([(2, 2), (2, 12), (12, 2), (12, 12)]) + shift):
+            maps[group, x : x + 5, y : y + 5, 2:8, j] = 1
+        noise = ar_series(rng, COEFFICIENTS[which], 5, len(t))
+        noise /= noise.std((0, 2), keepdims=True)
+        for j, signal in enumerate(sets[which]):
+            noise[:, j] = signal + noise[:, j] * np.sqrt(2 * signal.var())
+        sources.append(noise)
+    return maps.reshape(2, -1, 4), np.concatenate(sources)
+
+
+def worst_correlation(maps, x, sources):
+    courses = np.stack([np.linalg.pinv(each) for each in maps])[GROUP] @ x
+    joined = [
+        [np.hstack(s[g == GROUP] - s[g == GROUP].mean(2, keepdims=True)).T for s in (sources, courses)] for g in (0, 1)
+    ]
+    return min(np.abs(match_components(*pair).similarity).min() for pair in joined)
+
+
+def activation(runs):
+    rows = []
+    for hypothesis in HYPOTHESES[:3]:
+        ours, theirs, errors = [], [], []
+        for seed in range(runs):
+            truth, sources = brain(hypothesis, np.random.default_rng(seed))
+            x = truth[GROUP] @ sources
+            model, maps = fit(x, hypothesis)
+            ours.append(worst_correlation(maps, x, sources))
+            theirs.append(worst_correlation(fastica(x, hypothesis, seed), x, sources))
+            for true, z in zip(truth, np.broadcast_to(model.z_maps.values, truth.shape), strict=True):
+                active = np.abs(z[:, match_components(true, z).previous]) > 2
+                errors.append([active[true == 0].mean(), 1 - active[true == 1].mean()])
+        rates = np.mean(errors, 0)
+        rows.append(
+            [
+                hypothesis,
+                np.median(ours),
+                np.median(theirs),
+                *rates,
+                verdict(np.median(ours) > 0.99 > 198 * rates.max()),
+            ]
+        )
+    table(
+        [
+            "design 2",
+            "worst source correlation (over 0.99)",
+            "FastICA",
+            "false positives",
+            "false negatives (under 0.005)",
+            "",
+        ],
+        rows,
+    )
+
+
+def bandpass(runs):
+    """Design 3, ours: Gaussian AR(2) sources, band-passed as fMRI often is; and the same without the filter."""
+    found = []
+    for seed in range(runs):
+        rng = np.random.default_rng(seed)
+        poles = [[1, -1.6 * np.cos(angle), 0.64] for angle in (0.25, 0.45, 0.65, 0.85)]
+        raw = np.stack([lfilter([1], pole, rng.normal(size=(10, 712))) for pole in poles], 1)
+        filtered = filtfilt(*butter(4, (0.02, 0.16), "bandpass", fs=1), raw)[..., 100:-100]
+        mixing, raw = rng.normal(size=(4, 4)), raw[..., 100:-100]
+        found.append(
+            [
+                amari(maps, mixing, sources)
+                for sources in (raw, filtered)
+                for maps in (
+                    *(sk.gpics(mixing @ sources, 4, taper=taper, restarts=0).maps.values for taper in (0.1, 0)),
+                    fastica(mixing @ sources, "H00", seed)[0],
+                )
+            ]
+        )
+    plain, passed = np.median(found, 0).reshape(2, 3)
+    table(
+        ["Gaussian sources", "median Amari", "with taper=0", "FastICA", ""],
+        [["unfiltered", *plain, ""], ["band-passed (under 0.2)", *passed, verdict(passed[0] < 0.2)]],
+    )
+
+
+def null_cohort(seed, counts, lengths, spread, age_effect=0.0, repeats=1):
+    """No difference between the groups. Each person has their own amplitudes, which may grow with age."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat([0, 1], counts)
+    age, mixing = rng.normal(size=len(group)) + group, rng.normal(size=(4, 4))
+    x = []
+    for own, years in zip(group, age, strict=True):
+        amplitude = rng.lognormal(age_effect * years, spread, (4, 1))
+        x += list(mixing @ (amplitude * ar_series(rng, COEFFICIENTS[0], repeats, rng.integers(*lengths[own]))))
+    table = {
+        name: np.repeat(values, repeats)
+        for name, values in (("group", group), ("age", age), ("who", range(len(group))))
+    }
+    return sk.open_cohort(x, subject_table=table, person="who")
+
+
+def level(runs):
+    mixed, short, long = (64, 513), (128, 129), (512, 513)
+    scenes = {
+        "10 + 10, lengths 64 to 512, amplitudes vary": (((10, 10), (mixed, mixed), 0.3), None),
+        "10 + 10, lengths 128 and 512 by group, amplitudes vary": (((10, 10), (short, long), 0.3), None),
+        "100 + 100, lengths 128 and 512 by group": (((100, 100), (short, long), 0.0), None),
+        "6 + 24, lengths 128 and 512 by group, amplitudes vary": (((6, 24), (short, long), 0.3), None),
+        "10 + 10, amplitudes follow age, age adjusted": (((10, 10), (short, short), 0.3, 0.4), "age"),
+        "8 + 8 people with 3 runs each": (((8, 8), (short, short), 0.3, 0.0, 3), None),
+    }
+    rows = []
+    for name, (scene, covariates) in scenes.items():
+        found = []
+        for seed in range(runs):
+            model = sk.gpics(null_cohort(seed, *scene), 4, groups="group", restarts=0)
+            tests = model.compare(covariates=covariates, permutations=99, seed=seed)
+            chi_square = tests.tests.chi_square_p_value.sel(test="H00-H01")
+            found.append([*(tests.tests.p_value.values[:3] <= 0.05), chi_square <= 0.05, tests.bic.idxmin() != "H00"])
+        rows.append([name, *np.mean(found, 0)])
+    table([f"false rejections at 5%, {runs} runs", "any", "spectra", "maps", "likelihood ratio", "BIC"], rows)
+
+
+def power(runs):
+    rows = []
+    for hypothesis in HYPOTHESES:
+        cohorts = (ar_sources(hypothesis, subjects=10, length=256, spread=0.3, seed=seed).x for seed in range(runs))
+        found = [sk.gpics(x, 4, groups="group", restarts=0).compare(permutations=99) for x in cohorts]
+        by_bic = sum(each.bic.idxmin().item() == hypothesis for each in found)
+        rows.append([hypothesis, *(sum(each.verdict == name for each in found) for name in HYPOTHESES), by_bic])
+    table([f"truth; verdicts in {runs} runs", *HYPOTHESES, "BIC is right"], rows)
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (separation, activation, bandpass, level, power)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(sections))
+    parser.add_argument("--runs", type=int, default=100)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in arguments.sections or sections:
+        sections[name](arguments.runs)
