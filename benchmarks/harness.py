@@ -33,12 +33,15 @@ class Measured(NamedTuple):
 def measure(code, repeats=1, **variables):
     """Run code in a new interpreter, with these JSON values as globals; the fastest of ``repeats`` runs."""
     program = f"{_PRELUDE}globals().update(json.loads({json.dumps(variables, default=os.fspath)!r}))\n"
+    # An installed package starts from compiled code, so a checkout must be allowed to keep its own.
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     runs = []
     for _ in range(repeats):
         started = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-c", program + textwrap.dedent(code)],
             stdout=subprocess.PIPE,
+            env=environment,
             text=True,
             check=True,
         )

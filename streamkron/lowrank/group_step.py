@@ -24,7 +24,7 @@ from streamkron.linalg.eigen import (
 )
 from streamkron.linalg.signs import signs_of
 from streamkron.lowrank.ranks import rank_reaching
-from streamkron.stats.scatter import ColumnGram, RowProduct, RowScatter, ScatterProduct
+from streamkron.stats.scatter import ColumnGram, Combination, Coordinates, RowScatter, ScatterProduct, side_by_side
 
 _READ = 150
 """Reading a stored value costs about as much as this many floating-point operations."""
@@ -118,31 +118,35 @@ def as_basis(found: Eigenpairs, wanted: Wanted, route: str = "", gram: Array | N
 
 
 def _gram(run: Run, table: Table, name: str, stored: Array | None, reused: Array | None) -> Array:
-    count, _, width = table.shape(name)
-    blocks = Inputs.derived(table.side_by_side(name))
-    if stored is None or reused is None or (reused < 0).mean() > 0.5:
-        return run.fold(blocks, ColumnGram(count * width), _LABEL).reshape(count, width, count, width)
+    count, rows, width = table.shape(name)
+    together = run.available // 4 // (16 * rows * width)
+    if stored is None or reused is None or (reused < 0).mean() > 0.4 or not together:
+        gram = run.fold(Inputs.derived(table.side_by_side(name)), ColumnGram(count * width), _LABEL)
+        return gram.reshape(count, width, count, width)
     # Blocks are padded to the widest subject's, so a change of width adds or removes only zeros.
     known, shared = np.flatnonzero(reused >= 0), np.arange(min(width, stored.shape[1]))
     gram = np.zeros((count, width, count, width))
     gram[np.ix_(known, shared, known, shared)] = stored[np.ix_(reused[known], shared, reused[known], shared)]
-    fresh = np.flatnonzero(np.repeat(reused < 0, width))
-    if len(fresh):
-        flat = gram.reshape(count * width, -1)
-        with run.holding(gram.nbytes):
-            flat[fresh] = run.fold(blocks, ColumnGram(count * width, fresh), _LABEL)
-        flat[:, fresh] = flat[fresh].T
+    fresh = np.flatnonzero(reused < 0)
+    for start in range(0, len(fresh), together):
+        some = fresh[start : start + together]
+        vectors = side_by_side(np.concatenate([table.read(name, slice(i, i + 1)) for i in some]))
+        with run.holding(gram.nbytes + stored.nbytes + vectors.nbytes, "the group step"):
+            products = run.emit(Inputs.derived(table.reader(name)), Coordinates(vectors), _LABEL).read("coordinates")
+        gram[:, :, some] = products.reshape(count, width, len(some), width)
+        gram[some] = gram[:, :, some].transpose(2, 3, 0, 1)
     return gram
 
 
 def _from_gram(run: Run, table: Table, name: str, gram: Array, wanted: Wanted) -> Eigenpairs:
+    count, rows, width = table.shape(name)
     found = dense_eigenpairs(gram, wanted.rank)
     kept = wanted.count(found.values)
     if not kept:
-        return Eigenpairs(found.values[:0], np.empty((table.shape(name)[1], 0)))
-    weights = found.vectors[:, :kept] / np.sqrt(found.values[:kept])
+        return Eigenpairs(found.values[:0], np.empty((rows, 0)))
+    weights = (found.vectors[:, :kept] / np.sqrt(found.values[:kept])).reshape(count, width, kept)
     with run.holding(gram.nbytes):
-        vectors = run.emit(Inputs.derived(table.side_by_side(name)), RowProduct(weights), _LABEL).read("product")[0]
+        vectors = run.fold(Inputs.derived(table.reader(name)), Combination(rows, weights), _LABEL)
     # Small components lose orthogonality in proportion to the first eigenvalue; Cholesky QR restores it.
     return Eigenpairs(found.values[:kept], vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T)
 

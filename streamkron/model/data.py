@@ -101,8 +101,9 @@ class Data:
             if isinstance(given.get("mask"), str) and given["mask"] == "auto":
                 options["mask" + suffix] = "auto"
             elif "mask" in given:
-                row = (cohort if self.like is None else open_cohort(cohort))._opened.layout.row
-                options["mask" + suffix] = f"{row.used:,} rows ({digest(row.kept)[:8]})"
+                layout = (cohort if self.like is None else open_cohort(cohort))._opened.layout
+                rows = digest([layout.row.kept, layout.space.get("voxels")])
+                options["mask" + suffix] = f"{layout.row.used:,} rows ({rows[:8]})"
         return options
 
     def origin(self, offset: int = 0) -> Origin:

@@ -13,6 +13,8 @@ from streamkron.core.types import Array, Shape
 from streamkron.linalg import skinny
 from streamkron.stats.centring import strip_bytes, strip_rows
 
+_GRAM_ROWS = 2048
+
 
 class ArraySum(Statistic[Array]):
     """A statistic whose state is one float64 array, merged by adding."""
@@ -39,7 +41,7 @@ def side_by_side(stack: Array) -> Array:
 def _strips(batch: Batch) -> Iterator[tuple[slice, Array]]:
     for piece in batch.pieces():
         count, rows, columns = piece.shape
-        step = strip_rows(count * columns)
+        step = min(strip_rows(count * columns), 4096)
         for top in range(0, rows, step):
             check_cancelled()
             strip = side_by_side(piece.x[:, top : top + step])
@@ -65,6 +67,23 @@ class RowScatter(ArraySum):
         return 8 * int(np.prod(shape)) + self.nbytes()
 
 
+def _coordinates(batch: Batch, vectors: Array) -> Array:
+    """B' times some vectors, for the batch's blocks side by side."""
+    products = (skinny.transposed_times(vectors[rows], strip) for rows, strip in _strips(batch))
+    return np.ascontiguousarray(np.transpose(sum(products)))
+
+
+def _add_combination(total: Array, batch: Batch, weights: Array) -> Array:
+    for rows, strip in _strips(batch):
+        total[rows] += skinny.times(strip, weights)
+    return total
+
+
+def _product_bytes(shape: Shape, vectors: int) -> int:
+    width = shape[0] * shape[2]
+    return 2 * strip_bytes(shape[1], width) + 8 * vectors * (min(shape[1], strip_rows(width)) + 3 * width)
+
+
 @dataclass
 class ScatterProduct(ArraySum):
     """The sum of B B' times a block of vectors, with no rows × rows matrix."""
@@ -79,68 +98,72 @@ class ScatterProduct(ArraySum):
         return len(self.vectors), self.vectors.shape[1]
 
     def add(self, state: Array, batch: Batch) -> Array:
-        weights = sum(skinny.transposed_times(self.vectors[rows], strip) for rows, strip in _strips(batch))
-        weights = np.ascontiguousarray(np.transpose(weights))
-        for rows, strip in _strips(batch):
-            state[rows] += skinny.times(strip, weights)
-        return state
+        return _add_combination(state, batch, _coordinates(batch, self.vectors))
 
     def workspace(self, shape: Shape) -> int:
-        width = shape[0] * shape[2]
-        return 2 * strip_bytes(shape[1], max(width, self.shape[1])) + 24 * width * self.shape[1]
+        return _product_bytes(shape, self.shape[1])
+
+
+@dataclass
+class Coordinates(Emitter):
+    """Emits ``coordinates``: each subject's B' times some vectors."""
+
+    vectors: Array
+
+    piecewise = True
+
+    def emit(self, batch: Batch) -> None:
+        batch.emit("coordinates", _coordinates(batch, self.vectors).reshape(len(batch), batch.shape[2], -1))
+
+    def workspace(self, shape: Shape) -> int:
+        return _product_bytes(shape, self.vectors.shape[1])
+
+    def emitted_bytes(self, shape: Shape) -> int:
+        return 8 * shape[0] * shape[2] * len(self.vectors.T)
+
+
+@dataclass
+class Combination(ArraySum):
+    """The sum of B W, where ``weights`` holds each subject's W."""
+
+    rows: int
+    weights: Array
+
+    piecewise = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.weights.shape[2]
+
+    def add(self, state: Array, batch: Batch) -> Array:
+        own = self.weights[batch.subjects.start : batch.subjects.stop]
+        return _add_combination(state, batch, own.reshape(-1, own.shape[2]))
+
+    def workspace(self, shape: Shape) -> int:
+        return _product_bytes(shape, self.shape[1])
 
 
 @dataclass
 class ColumnGram(ArraySum):
-    """Some rows of B'B, for one matrix B read by rows."""
+    """B'B, for one matrix B read by rows."""
 
     columns: int
-    wanted: Array | None = None
-    """The rows of the result; None for all."""
-    batch_bytes: int = 32 * MB
 
     unit = "rows"
+
+    def __post_init__(self) -> None:
+        self.batch_bytes = max(4 * MB, 16_384 * self.columns)  # Whole tiles of the stored blocks.
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.columns if self.wanted is None else len(self.wanted), self.columns
+        return self.columns, self.columns
 
     def add(self, state: Array, batch: Batch) -> Array:
-        step = self._step
-        for top in range(0, batch.shape[1], step):
+        for top in range(0, batch.shape[1], _GRAM_ROWS):
             check_cancelled()
-            strip = batch.x[0, top : top + step].astype(np.float64, copy=False)
-            state += (strip if self.wanted is None else strip[:, self.wanted]).T @ strip
+            strip = batch.x[0, top : top + _GRAM_ROWS].astype(np.float64, copy=False)
+            state += strip.T @ strip
         return state
 
-    @property
-    def _step(self) -> int:
-        return max(strip_rows(self.columns), min(2048, 2 * self.shape[0]))
-
     def workspace(self, shape: Shape) -> int:
-        return 16 * min(shape[1], self._step) * self.columns + self.nbytes()
-
-
-@dataclass
-class RowProduct(Emitter):
-    """Emits ``product``, B W, for one matrix B read by rows."""
-
-    weights: Array
-    batch_bytes: int = 32 * MB
-
-    unit = "rows"
-
-    def emit(self, batch: Batch) -> None:
-        product = np.empty((1, batch.shape[1], self.weights.shape[1]))
-        step = max(1, strip_rows(batch.shape[2]) // 2)
-        for top in range(0, batch.shape[1], step):
-            check_cancelled()
-            strip = batch.x[0, top : top + step].astype(np.float64, copy=False)
-            product[0, top : top + step] = skinny.times(strip, self.weights)
-        batch.emit("product", product)
-
-    def workspace(self, shape: Shape) -> int:
-        return strip_bytes(*shape[1:])
-
-    def emitted_bytes(self, shape: Shape) -> int:
-        return 8 * shape[1] * len(self.weights.T)
+        return 8 * min(shape[1], _GRAM_ROWS) * self.columns + self.nbytes()

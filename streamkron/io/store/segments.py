@@ -11,7 +11,7 @@ import numpy as np
 from streamkron.core.types import Array
 from streamkron.io.scratch import Scratch
 from streamkron.io.store.durable import sync_folder, to_json, write_file, writing
-from streamkron.io.store.shards import Stored, folded, read_array, read_region, write_array
+from streamkron.io.store.shards import Stored, copy_rows, folded, read_array, read_region, write_array
 
 GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
 
@@ -22,7 +22,7 @@ class MemorySegment:
 
     def read_into(self, name: str, out: Array, first: int, row: int) -> None:
         values = self.arrays[name]
-        out[...] = values.reshape(folded(values.shape))[first : first + len(out), row : row + out.shape[1]]
+        copy_rows(out, values.reshape(folded(values.shape))[first : first + len(out), row : row + out.shape[1]])
 
     def load(self, name: str) -> Array:
         return self.arrays[name]

@@ -143,6 +143,15 @@ def _seal(sums: Sequence[int]) -> int:
     return crc32c(np.array(sums, "<u4").tobytes())
 
 
+def copy_rows(target: Array, values: Array) -> None:
+    """``target[...] = values``. Short rows move whole, which is several times faster than value by value."""
+    alike = target.dtype == values.dtype and target.strides[-1] == values.strides[-1] == values.itemsize
+    if alike and values.size and not target.flags.c_contiguous:
+        row = np.dtype((np.void, values.shape[-1] * values.itemsize))
+        target, values = target.view(row), values.view(row)
+    target[...] = values
+
+
 def read_region(folder: Path, stored: Stored, out: Array, first: int, row: int) -> None:
     """Fill a three-axis ``out`` from this corner on, checking every tile that is touched."""
     (height, width), (_, across) = stored.tile, stored.grid
@@ -162,9 +171,8 @@ def read_region(folder: Path, stored: Stored, out: Array, first: int, row: int) 
                 if not complete or sums[-1] != int.from_bytes(trailer, "little"):
                     raise _damaged(folder, stored)
                 top, bottom = max(row, j * width), min(row + out.shape[1], (j + 1) * width)
-                out[low - first : high - first, top - row : bottom - row] = tile[
-                    low - i * height : high - i * height, top - j * width : bottom - j * width
-                ]
+                values = tile[low - i * height : high - i * height, top - j * width : bottom - j * width]
+                copy_rows(out[low - first : high - first, top - row : bottom - row], values)
     if len(sums) == math.prod(stored.grid) and _seal(sums) != stored.seal:
         raise _damaged(folder, stored)
 
