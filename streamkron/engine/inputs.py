@@ -160,7 +160,7 @@ class Inputs:
 
     def for_workers(self) -> "Inputs":
         """Without what only the client needs, which for millions of subjects would outweigh the rest."""
-        return self.with_subjects(replace(self.subjects, coords={}, stamps=None, checksums=None))
+        return self.with_subjects(replace(self.subjects, coords={}, stamps=None))
 
     def with_readers(self, change: Callable[[Reader], Reader]) -> "Inputs":
         return replace(self, readers={name: change(reader) for name, reader in self.readers.items()})

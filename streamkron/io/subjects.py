@@ -30,8 +30,6 @@ class Subjects:
     """Each subject's columns, if they differ."""
     stamps: Array | None = None
     """A uint64 that changes with a subject's data; 0 where unknown."""
-    checksums: Array | None = None
-    """A checksum of the values that entered a statistic, kept if they may have to be subtracted."""
     skipped: Mapping[str, str] = field(default_factory=dict)
     """Subjects that could not be read, with the reason."""
 
@@ -83,7 +81,6 @@ class Subjects:
             coords={name: values[positions] for name, values in self.coords.items()},
             lengths=pick(self.lengths),
             stamps=pick(self.stamps),
-            checksums=pick(self.checksums),
         )
 
     def numbered_from(self, first: int) -> "Subjects":
@@ -193,6 +190,5 @@ def join_subjects(parts: Sequence[Subjects], columns: Sequence[int]) -> Subjects
         coords={name: coordinate(name) for name in dict.fromkeys(key for part in parts for key in part.coords)},
         lengths=lengths,
         stamps=joined("stamps"),
-        checksums=joined("checksums"),
         skipped={key: why for part in parts for key, why in part.skipped.items() if key not in present},
     )

@@ -82,7 +82,7 @@ def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> 
             raise InputError("no subject would be left. Drop fewer, or delete the model.")
         frame = model.frame.take(staying)
         method.check(run, frame)
-        statistic, summary = method.statistic(frame), summary_of(model, staying)
+        statistic, summary = method.statistic(frame), summary_of(model).take(staying)
         rest, origins, why = None, model.origins, method.needs_data()
         if why or (model.state is not None and statistic is not None and not can_subtract(statistic)):
             rest, origins = old_data(run, model, staying, source, why or "the statistic cannot be undone")
@@ -93,9 +93,11 @@ def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> 
                 summary = summarise(run, method, frame, rest)
         elif model.state is not None and statistic is not None:
             gone, _ = old_data(run, model, leaving, source, "their part must be taken out of a sum")
-            part = summarise(run, method, model.frame, method.prepare(gone))
-            sums = model.frame.subjects.checksums
-            if sums is not None and (other := sums[leaving] != part.checksums).any():
+            # A subject leaves the fold that it entered, whatever its number or its company is now.
+            assigned = summary_of(model).take(leaving).marks
+            checksums = assigned.pop("checksum")
+            part = summarise(run, method, model.frame, method.prepare(gone).with_values(**assigned))
+            if (other := checksums != part.marks["checksum"]).any():
                 raise InputError(
                     f"the data given for subject {listing(gone.subjects.ids[other])} are not those that were fitted, "
                     "so they cannot be taken out. Pass the original data as source=, or fit again without them."

@@ -14,7 +14,7 @@ from streamkron.engine.inputs import Frame
 from streamkron.io.cohort import Cohort, Opened
 from streamkron.io.masking import without_nan_rows
 from streamkron.io.opening import PROCESSING, as_cohort, open_cohort
-from streamkron.io.per_subject import per_subject
+from streamkron.io.per_subject import coordinate_names, per_subject, per_subject_columns
 from streamkron.io.subjects import Subjects
 
 
@@ -33,13 +33,13 @@ class Origin:
         if self.live is not None or self.stored is None:
             return self.live
         return {
-            name: open_cohort(entry["source"], **entry["options"]) if "source" in entry else entry["value"]
+            name: open_cohort(entry["source"], **entry["options"]) if "source" in entry else _value(entry["value"])
             for name, entry in self.stored.items()
         }
 
     def without_values(self) -> "Origin":
         """After a drop: stored responses would still tell of those who left."""
-        holds_values = any(isinstance(entry.get("value"), np.ndarray) for entry in (self.stored or {}).values())
+        holds_values = any(isinstance(entry.get("value"), np.ndarray | dict) for entry in (self.stored or {}).values())
         return replace(self, stored=None) if holds_values else self
 
 
@@ -69,8 +69,22 @@ class Data:
         """An argument that holds a value, or a vector, per subject, in the order of ``subjects``."""
         argument = self._required(name)
         values = per_subject(subjects, argument, name)
-        self._values[name] = argument if isinstance(argument, str) and argument in subjects.coords else values
+        self._values[name] = argument if coordinate_names(subjects, argument) else values
         return values
+
+    def columns(self, name: str, subjects: Subjects) -> dict[str, Array] | Array:
+        """Like ``values``, but by column name where the argument has names."""
+        argument = self._required(name)
+        columns = per_subject_columns(subjects, argument, name)
+        if columns is None and hasattr(argument, "dims") and argument.ndim == 2:
+            axis = argument.dims[0] if argument.dims[1] == "subject" else argument.dims[1]
+            if axis in argument.coords:
+                keys = map(str, argument[axis].values)
+                columns = dict(zip(keys, per_subject(subjects, argument, name).T, strict=True))
+        if columns is None:
+            return self.values(name, subjects)
+        self._values[name] = argument if coordinate_names(subjects, argument) else columns
+        return columns
 
     def _required(self, name: str) -> Any:
         if not self.given(name):
@@ -82,14 +96,15 @@ class Data:
         if self.like is not None or self.nan_rows:
             return False
         for name, (cohort, opened, samples) in self._cohorts.items():
-            if not samples and (fewer := without_nan_rows(opened)) is not None:
+            matrices = not samples or opened.reader.shape[2] > 1
+            if matrices and (fewer := without_nan_rows(opened)) is not None:
                 self.nan_rows += opened.reader.shape[1] - fewer.reader.shape[1]
                 self._cohorts[name] = cohort, fewer, samples
         return self.nan_rows > 0
 
-    def coordinate_names(self) -> dict[str, str]:
-        """The arguments that name a subject coordinate; they apply to new data too."""
-        return {name: value for name, value in self._values.items() if isinstance(value, str)}
+    def coordinate_names(self) -> dict[str, Any]:
+        """The arguments that name subject coordinates; they apply to new data too."""
+        return {name: value for name, value in self._values.items() if isinstance(value, str | list | tuple)}
 
     def reading(self) -> dict[str, Tree]:
         """The options of reading that count as settings, as this call gave them."""
@@ -119,6 +134,14 @@ class Data:
                 options["subject_table"] = _lasting(options["subject_table"])
             stored[name] = {"source": source, "options": options}
         return Origin(stored, offset, live)
+
+
+def _value(stored: Tree) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    import pandas as pd
+
+    return pd.DataFrame(stored)
 
 
 def _lasting(source: Any) -> Tree:

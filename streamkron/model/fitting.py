@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import Run, RunOptions
 from streamkron.io.masking import announce_nan_rows
 from streamkron.io.store.table import Table, join_tables
+from streamkron.io.subjects import join_labels
 from streamkron.linalg.subspaces import match_components
 from streamkron.model.data import Data, Origin
 from streamkron.model.method import Fit, Method, Solution
@@ -27,7 +28,13 @@ class Summary(NamedTuple):
 
     state: Any
     table: Table
-    checksums: Array | None
+    marks: dict[str, Array]
+    """For a statistic that can be subtracted: each subject's checksum, and the values that ``prepare`` assigned."""
+
+    def take(self, positions: Array) -> "Summary":
+        """Some entries of what is kept per subject; the state stays as it is."""
+        table = self.table.take(positions) if self.table.parts else self.table
+        return Summary(self.state, table, {name: values[positions] for name, values in self.marks.items()})
 
 
 def fit(method: Method[Any, Solution], options: RunOptions, /, **arguments: Any) -> Model[Solution]:
@@ -90,19 +97,15 @@ def _fit_again(run: Run, asked: Method[Any, Any], arguments: dict[str, Any], old
         )
     method.check(run, inputs.frame)
     inputs = method.prepare(stamped(run, method, inputs))
-    if digest(replace(before, checksums=None, labels=before.ids)) == digest(
-        replace(inputs.subjects, labels=inputs.subjects.ids)
-    ):
+    if digest(replace(before, labels=before.ids)) == digest(replace(inputs.subjects, labels=inputs.subjects.ids)):
         return finish(run.writer, replace(old, passes=0, origins=kept_origins(method, old.frame, [data.origin()])))
     changed = changed_subjects(old.frame, inputs, reused)
     stateless = old.state is None
     reused = np.where(changed if stateless else changed.any(), -1, reused)
     known, fresh = np.flatnonzero(reused >= 0), np.flatnonzero(reused < 0)
-    summaries = [summary_of(old, reused[known])] if len(known) else []
+    summaries = [summary_of(old).take(reused[known])] if len(known) else []
     summaries += [summarise(run, method, inputs.frame, inputs.take(fresh))] if len(fresh) else []
-    summary = combine(method, inputs.frame, summaries)
-    order = np.argsort(np.concatenate([known, fresh]))
-    summary = Summary(summary.state, *_entries(summary, order))
+    summary = combine(method, inputs.frame, summaries).take(np.argsort(np.concatenate([known, fresh])))
     return solve(run, method, inputs.frame, summary, lambda: inputs, old, reused, origins=(data.origin(),))
 
 
@@ -130,28 +133,25 @@ def summarise(run: Run, method: Method[Any, Any], frame: Frame, inputs: Inputs) 
     """The statistic of ``inputs``, which are some or all of ``frame``."""
     statistic = method.statistic(frame)
     if statistic is None:
-        return Summary(None, Table(), None)
+        return Summary(None, Table(), {})
     folded = run.collect(inputs, method.tune(run, inputs, statistic), checksums=can_subtract(statistic))
-    return Summary(folded.state, folded.table, folded.checksums)
+    assigned = {name: values for name, values in inputs.values.items() if name.startswith("_")}
+    return Summary(
+        folded.state, folded.table, {} if folded.checksums is None else {"checksum": folded.checksums, **assigned}
+    )
 
 
-def summary_of(model: Model[Any], positions: Array | None = None) -> Summary:
-    """A model's statistic; with ``positions``, only those entries of what it keeps per subject."""
-    summary = Summary(model.state, model.table, model.frame.subjects.checksums)
-    return summary if positions is None else Summary(model.state, *_entries(summary, positions))
-
-
-def _entries(summary: Summary, positions: Array) -> tuple[Table, Array | None]:
-    table = summary.table.take(positions) if summary.table.parts else summary.table
-    return table, None if summary.checksums is None else summary.checksums[positions]
+def summary_of(model: Model[Any]) -> Summary:
+    return Summary(model.state, model.table, model.marks)
 
 
 def combine(method: Method[Any, Any], frame: Frame, summaries: Sequence[Summary]) -> Summary:
-    statistic, state = method.statistic(frame), summaries[0].state
-    for summary in summaries[1:] if statistic is not None else ():
-        state = statistic.merge(state, summary.state)  # type: ignore[union-attr]
-    sums = [summary.checksums for summary in summaries if summary.checksums is not None]
-    return Summary(state, join_tables([s.table for s in summaries]), np.concatenate(sums) if sums else None)
+    statistic, states = method.statistic(frame), [summary.state for summary in summaries]
+    return Summary(
+        None if statistic is None else reduce(statistic.merge, states),
+        join_tables([summary.table for summary in summaries]),
+        {name: join_labels([summary.marks[name] for summary in summaries]) for name in summaries[0].marks},
+    )
 
 
 def kept_origins(method: Method[Any, Any], frame: Frame, origins: Sequence[Origin]) -> tuple[Origin, ...]:
@@ -185,7 +185,16 @@ def solve(
         }
         inherited = {"reading": parent.reading, "coordinate_names": parent.coordinate_names}
         record = {**inherited, "lineage": parent.ancestry(), "matches": matches, **record}
-    frame = replace(frame, subjects=replace(frame.subjects, checksums=summary.checksums))
     origins = kept_origins(method, frame, origins)
-    model = Model(method, frame, summary.state, summary.table, solution, origins=origins, passes=run.passes, **record)
+    model = Model(
+        method,
+        frame,
+        summary.state,
+        summary.table,
+        solution,
+        summary.marks,
+        origins=origins,
+        passes=run.passes,
+        **record,
+    )
     return model if run.writer is None else commit(run.writer, model)

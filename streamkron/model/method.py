@@ -73,7 +73,10 @@ class Method(ABC, Generic[State, Solution]):
         return self
 
     def prepare(self, inputs: Inputs) -> Inputs:
-        """Apply what ``plan`` fixed to the first data and to all later data, for instance code a response."""
+        """Apply what ``plan`` fixed to the first data and to all later data, for instance code a response.
+
+        Values that it adds under a name with a leading underscore, such as folds, are remembered for ``drop``.
+        """
         return inputs
 
     def check(self, run: Run, frame: Frame) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Generic
 
 from streamkron.core.errors import StoreError
 from streamkron.core.tree import flatten, leaves_of, map_leaves, rebuild, revive
-from streamkron.core.types import Tree
+from streamkron.core.types import Array, Tree
 from streamkron.core.version import __version__
 from streamkron.engine.inputs import Frame
 from streamkron.io.store.table import Table
@@ -25,9 +25,11 @@ class Model(Generic[Solution]):
     state: Any
     table: Table
     solution: Solution
+    marks: dict[str, Array] = field(default_factory=dict)
+    """Per subject, what subtracting it needs: a checksum of its data, and its fold if it was given one."""
     reading: dict[str, Tree] = field(default_factory=dict)
     """The options of reading that count as settings."""
-    coordinate_names: dict[str, str] = field(default_factory=dict)
+    coordinate_names: dict[str, Any] = field(default_factory=dict)
     origins: tuple[Origin, ...] = ()
     """Kept only if the method may need old data again."""
     matches: dict[str, Match] = field(default_factory=dict)
