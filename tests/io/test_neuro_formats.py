@@ -29,7 +29,7 @@ from tests.io.neuro_files import (
     write_surfaces,
     write_volumes,
 )
-from tests.support import dense_apvd, distance, real_data
+from tests.support import cohort, dense_apvd, distance, real_data
 
 
 def each(folder, suffix, make):
@@ -74,16 +74,16 @@ FORMATS = {
 
 @pytest.mark.parametrize("name", FORMATS)
 def test_one_cohort_in_every_format(name, tmp_path):
-    cohort = sk.open_cohort(FORMATS[name](tmp_path))
-    np.testing.assert_array_equal(values_of(cohort), MATRICES)
-    reader = pickle.loads(pickle.dumps(cohort._opened.reader))
+    opened = sk.open_cohort(FORMATS[name](tmp_path))
+    np.testing.assert_array_equal(values_of(opened), MATRICES)
+    reader = pickle.loads(pickle.dumps(opened._opened.reader))
     np.testing.assert_array_equal(reader.read(slice(1, 3), slice(17, 90)), MATRICES[1:3, 17:90])
     copy = np.zeros(reader.shape)
     for corner, slab in reader.slabs(range(4), 5000):
         assert slab.nbytes <= 5000
         copy[tuple(slice(at, at + size) for at, size in zip(corner, slab.shape, strict=True))] += slab
     np.testing.assert_array_equal(copy, MATRICES)
-    model, (left, _, right, _) = sk.apvd(cohort, 3), dense_apvd(MATRICES, 3)
+    model, (left, _, right, _) = sk.apvd(opened, 3), dense_apvd(MATRICES, 3)
     tolerance = 1e-6 if reader.dtype == np.float32 else 1e-10
     assert max(distance(model.left, left), distance(model.right, right)) < tolerance
 
@@ -129,10 +129,18 @@ def test_packed_values_are_decoded_in_float64(stored, tmp_path):
     assert sk.apvd(path, 2).to_nifti().get_data_dtype() == np.float64
 
 
-def test_integers_near_their_limit_give_the_float64_result(tmp_path):
-    values = np.rint(32767 - (VOLUMES - VOLUMES.min()) / 10)
-    model = sk.apvd(write_volumes(tmp_path, values.astype(np.int16)), 3)
-    assert distance(model.left, dense_apvd(values.reshape(4, 120, -1), 3)[0]) < 1e-10
+@pytest.mark.parametrize("center", ["within", "across", None])
+@pytest.mark.parametrize("rows, columns", [(120, 24), (3000, 24), (24, 3000)])
+@pytest.mark.parametrize("stored", [np.int16, np.uint8])
+def test_integers_near_their_limit_give_the_float64_result(stored, rows, columns, center, tmp_path):
+    limits, values = np.iinfo(stored), np.tanh(cohort(3, rows, columns) / 3)
+    values = np.rint((values + 1) / 2 * (limits.max - limits.min) + limits.min)
+    model = sk.apvd(
+        write_volumes(tmp_path, values.astype(stored).reshape(3, 2, 3, -1, columns), ".nii"), 3, center=center
+    )
+    left, strengths, right, _ = dense_apvd(values, 3, center=center)
+    assert max(distance(model.left, left), distance(model.right, right)) < 1e-10
+    np.testing.assert_allclose(model.left_singular_values, strengths, rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -178,9 +186,9 @@ def test_scans_of_different_lengths(tmp_path):
 def test_hemispheres_are_paired_by_name(pattern, sides, first, tmp_path):
     files = write_surfaces(tmp_path, pattern, sides)
     for source in (str(tmp_path / "*.gii"), files[1::2] + files[::2], list(zip(files[1::2], files[::2], strict=True))):
-        cohort = sk.open_cohort(source)
-        assert cohort.subjects[0] == first
-        np.testing.assert_array_equal(values_of(cohort), MATRICES)
+        opened = sk.open_cohort(source)
+        assert opened.subjects[0] == first
+        np.testing.assert_array_equal(values_of(opened), MATRICES)
     with pytest.raises(sk.InputError, match="has 70 left vertices, not 70 left and 50 right vertices"):
         sk.open_cohort(files[:-1])
     with pytest.raises(sk.InputError, match="both of hemisphere L"):
