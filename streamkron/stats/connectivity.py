@@ -1,7 +1,6 @@
 """Each subject's correlations between the time courses of some components."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,6 +9,7 @@ from streamkron.core.batch import Batch
 from streamkron.core.statistic import Emitter
 from streamkron.core.types import Array, Shape
 from streamkron.stats.cores import Cores
+from streamkron.stats.lagged import centred_runs
 
 Kind: TypeAlias = Literal["correlation", "partial"]
 KINDS = ("correlation", "partial")
@@ -37,7 +37,7 @@ class Connectivity(Emitter):
         largest = np.abs(courses).max(axis=(1, 2), keepdims=True)
         courses /= np.where(largest > 0, largest, 1)
         edges = batch["_edges"] if batch.resident else next(batch.pieces())["_edges"]
-        _centre_runs(courses, edges)
+        courses = centred_runs(courses, edges)  # A step between runs would correlate everything.
         flat = np.abs(courses).max(axis=2) <= _FLAT_BELOW
         identity = np.eye(courses.shape[1])
         matrices = courses @ courses.mT
@@ -52,18 +52,10 @@ class Connectivity(Emitter):
         batch.emit("fault", fault.astype(np.int8))
 
     def workspace(self, shape: Shape) -> int:
-        return self.courses.workspace(shape) + 3 * self.courses.emitted_bytes(shape) + 5 * self.emitted_bytes(shape)
+        return self.courses.workspace(shape) + 4 * self.courses.emitted_bytes(shape) + 5 * self.emitted_bytes(shape)
 
     def emitted_bytes(self, shape: Shape) -> int:
         return shape[0] * (8 * self.courses.core_shape(shape[2])[0] ** 2 + 1)
-
-
-def _centre_runs(courses: Array, edges: Array) -> None:
-    """Each run loses its own mean: a step between runs would correlate everything."""
-    for pattern in np.unique(edges, axis=0):
-        subjects = (edges == pattern).all(axis=1)
-        for start, stop in pairwise(np.unique(pattern)):
-            courses[subjects, :, start:stop] -= courses[subjects, :, start:stop].mean(axis=2, keepdims=True)
 
 
 def _unit_diagonal(matrices: Array) -> Array:

@@ -11,6 +11,7 @@ from streamkron.core.errors import NotFinite
 from streamkron.core.sizes import MB
 from streamkron.core.statistic import Statistic
 from streamkron.core.types import Array, Shape
+from streamkron.linalg import skinny
 from streamkron.stats.cancellation import warn_of_cancellation
 from streamkron.stats.centring import Centring, strip_bytes
 from streamkron.stats.scatter import ArraySum, side_by_side
@@ -76,7 +77,7 @@ class SideScatters(Statistic[Scatter]):
                 else:
                     parts = centring.strips(piece)
                 for subjects, _, stack in parts:
-                    totals[subjects] += np.einsum("src,src->s", stack, stack)
+                    totals[subjects] += np.vecdot(stack, stack).sum(1)
                     if right.size:
                         stacked = stack.reshape(-1, stack.shape[2])
                         right += stacked.T @ stacked
@@ -214,10 +215,10 @@ class SideProduct(ArraySum):
                 else:
                     weights = np.zeros((self.shape[1], matrix.columns))
                     for rows, strip in matrix.strips(dtype):
-                        weights += self.vectors[rows].T @ strip
+                        weights += skinny.transposed_times(self.vectors[rows], strip)
                     weights = np.ascontiguousarray(matrix.deflate(weights.T), dtype)
                     for rows, strip in matrix.strips(dtype):
-                        state[rows] += strip @ weights
+                        state[rows] += skinny.times(strip, weights)
             if not np.isfinite(weights).all():
                 raise NotFinite
         return state
