@@ -1,5 +1,6 @@
 """Simulated data whose truth is known."""
 
-from streamkron.simulate._two_sided import TwoSidedSample, two_sided
+from streamkron.simulate._scans import scans
+from streamkron.simulate._two_sided import two_sided
 
-__all__ = ["TwoSidedSample", "two_sided"]
+__all__ = ["scans", "two_sided"]
