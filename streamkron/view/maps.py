@@ -1,6 +1,6 @@
 """One component over the rows, drawn as what the rows are: a brain, a picture, or a labelled profile."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,20 @@ _SLICES = 6
 _MOST_BARS = 70
 
 
+class _Picture(NamedTuple):
+    values: Array
+    aspect: float = 1
+    """A pixel's height over its width."""
+
+
 def draw_map(ax: Any, values: Any, layout: Layout, title: str = "") -> None:
     """``values`` has one entry per row of the layout, NaN where a row is left out."""
     picture = _picture(np.asarray(values, float), layout)
     if picture is None:
         draw_profile(ax, values, layout.row)
+        _mark_structures(ax, layout)
     else:
-        image = draw_signed(ax, picture, aspect="equal")
+        image = draw_signed(ax, picture.values, aspect=picture.aspect)
         ax.figure.colorbar(image, ax=ax, shrink=0.7).ax.tick_params(labelsize="x-small")
         ax.set_axis_off()
     ax.set_title(plain(title), fontsize="medium")
@@ -53,29 +60,47 @@ def draw_matrix(ax: Any, matrix: Any, rows: Axis, columns: Axis, title: str = ""
     ax.set_title(plain(title), fontsize="medium")
 
 
-def _picture(values: Array, layout: Layout) -> Array | None:
+def _mark_structures(ax: Any, layout: Layout) -> None:
+    """Without a mesh, a surface map is a profile: show where each hemisphere or structure lies."""
+    row = layout.row
+    parts = row.coords.get("structure", row.coords.get("hemisphere"))
+    if parts is None or "voxels" not in layout.space:
+        return
+    places = np.asarray(layout.space["voxels"])
+    starts = np.append(0, np.flatnonzero(parts[1:] != parts[:-1]) + 1)
+    edges = np.append(places[starts], places[-1] + 1)
+    for edge in edges[1:-1]:
+        ax.axvline(edge, color="0.6", linewidth=0.5)
+    wide = np.diff(edges) > 0.15 * (edges[-1] - edges[0])
+    names = [plain(part).lower().replace("_", " ") if len(part) > 1 else part for part in parts[starts[wide]]]
+    ax.set_xticks((edges[:-1] + edges[1:])[wide] / 2, names, fontsize="x-small")
+
+
+def _picture(values: Array, layout: Layout) -> _Picture | None:
     space, sizes = layout.space, tuple(layout.row.stacked.values())
     if "grid" in space and "affine" in space:
         volume = np.full(int(np.prod(space["grid"])), np.nan)
         volume[space.get("voxels", slice(None))] = values
         return _mosaic(volume.reshape(space["grid"]), np.asarray(space["affine"]))
     if len(sizes) in (2, 3) and np.prod(sizes) == len(values):
-        return values.reshape(sizes) if len(sizes) == 2 else _mosaic(values.reshape(sizes), np.eye(4))
+        return _Picture(values.reshape(sizes)) if len(sizes) == 2 else _mosaic(values.reshape(sizes), np.eye(4))
     return None
 
 
-def _mosaic(volume: Array, affine: Array) -> Array:
+def _mosaic(volume: Array, affine: Array) -> _Picture:
     """Axial slices, the subject's left on the left. They are spread evenly, and one passes through the peak."""
     from nibabel.orientations import apply_orientation, io_orientation
 
-    volume = apply_orientation(volume, io_orientation(affine))
+    turn = io_orientation(affine)
+    volume, sizes = apply_orientation(volume, turn), np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(turn[:, 0])]
     inside = np.isfinite(volume)
     if not inside.any():
-        return volume[:, :, 0]
+        return _Picture(volume[:, :, 0])
     spans = [np.flatnonzero(inside.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
     volume = volume[tuple(slice(span[0], span[-1] + 1) for span in spans)]
     if 1 in volume.shape[:2]:  # A single sagittal or coronal slice.
-        return np.rot90(volume[0] if volume.shape[0] == 1 else volume[:, 0])
+        across = int(volume.shape[0] == 1)
+        return _Picture(np.rot90(volume.take(0, 1 - across)), sizes[2] / sizes[across])
     depth = volume.shape[2]
     levels = np.arange(depth) if depth <= _SLICES else np.linspace(0, depth - 1, _SLICES + 2)[1:-1].round().astype(int)
     peak = np.unravel_index(np.nanargmax(np.abs(volume)), volume.shape)[2]
@@ -83,4 +108,5 @@ def _mosaic(volume: Array, affine: Array) -> Array:
     tiles = [np.pad(np.rot90(volume[:, :, level]), 1, constant_values=np.nan) for level in levels]
     across = len(tiles) if len(tiles) < 4 else 3
     tiles += [np.full_like(tiles[0], np.nan)] * (-len(tiles) % across)
-    return np.vstack([np.hstack(tiles[at : at + across]) for at in range(0, len(tiles), across)])
+    lines = [np.hstack(tiles[at : at + across]) for at in range(0, len(tiles), across)]
+    return _Picture(np.vstack(lines), sizes[1] / sizes[0])

@@ -13,6 +13,8 @@ import streamkron as sk
 from streamkron.cli import main
 from streamkron.io import export
 from streamkron.io.formats.neuro.headers import examine
+from streamkron.view.figure import new_figure
+from streamkron.view.maps import draw_map
 from tests.io.neuro_files import (
     AFFINE,
     GRID,
@@ -321,3 +323,29 @@ def test_nilearn_plots_the_maps(tmp_path):
     image = model.to_nifti(variable=model.left[:, 0])
     plotting.plot_stat_map(image, bg_img=None, cut_coords=[0], display_mode="z", output_file=tmp_path / "map.png")
     assert (tmp_path / "map.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize("name, suffix", [("nii.gz", ".nii"), ("dtseries", ".dscalar.nii"), ("gifti", ".func.gii")])
+def test_maps_of_an_ingested_store(name, suffix, tmp_path):
+    files, store = FORMATS[name](tmp_path), tmp_path / "cohort.zarr"
+    half, keep = len(files) // 2, MASK.ravel()
+    sk.ingest(files[:half], store, keep)
+    direct = sk.apvd(sk.open_cohort(files, mask=keep), 2)
+    models = [sk.apvd(store, 2).update(files[half:]), sk.apvd(sk.ingest(files[half:], store), 2)]
+    for model in [direct, *models]:
+        image = model._export(None, tmp_path / f"maps{suffix}", None)
+        maps = np.vstack([np.column_stack(side.agg_data()) for side in image]) if name == "gifti" else image.get_fdata()
+        maps = maps.T if name == "dtseries" else maps.reshape(120, 2)
+        np.testing.assert_allclose(maps[keep], direct.left, atol=1e-6)
+    fewer = keep & (np.arange(120) % 3 > 0)
+    np.testing.assert_array_equal(values_of(sk.open_cohort(store, mask=fewer)), MATRICES[:, fewer])
+
+
+def test_a_map_is_drawn_with_the_subjects_left_on_the_left():
+    values = np.zeros((*GRID, 1))
+    values[5, 4, :] = 1  # AFFINE runs from right to left, so this is left and anterior.
+    opened = sk.open_cohort([volume(values)])._opened
+    ax = new_figure(3, 3).subplots()
+    draw_map(ax, values.ravel(), opened.layout)
+    assert ax.images[0].get_array()[1, 1] == 1
+    assert ax.get_aspect() == 2.5 / 2

@@ -19,6 +19,10 @@ def examine(item: Any, fallback_name: str = "the image", *, thorough: bool = Fal
     halves = item if isinstance(item, tuple) else (item,)
     name = " and ".join(dict.fromkeys(_name(half) or fallback_name for half in halves))
     for half in halves:
+        if isinstance(half, str) and "://" in half:
+            raise InputError(
+                f"{half} is a URL, but images are read from local files. Download it, or mount its bucket."
+            )
         if isinstance(half, str) and not os.path.isfile(half):
             raise InputError(f"{half} {'is not a file' if os.path.exists(half) else 'does not exist'}. Check the path.")
     try:
