@@ -27,6 +27,8 @@ class Statistic(ABC, Generic[State]):
     """True if ``add`` reads through ``batch.pieces()``, so that a unit need not fit in memory."""
     checks_finite: bool = False
     """True if ``add`` raises ``NotFinite`` on NaN or infinity, which saves the engine a look at every value."""
+    takes_integers: bool = False
+    """True if ``add`` converts a few rows at a time by itself, so that integers may arrive as they are stored."""
     batch_bytes: int = 4 * MB
     """The batch size that suits ``add``; the budget and the stored chunks have the last word."""
 

@@ -134,7 +134,10 @@ class Job:
             values = reader.view(span, slice(top, bottom))
             if values is None:
                 shape = (len(subjects), bottom - top, reader.length(subjects.start))
-                values = (buffers or self.buffers).get(name, shape, reader.dtype)
+                compact = self.statistic.takes_integers and reader.integers is not None
+                values = (buffers or self.buffers).get(
+                    name, shape, np.dtype(reader.integers if compact else reader.dtype)
+                )
                 reader.read_into(values, subjects.start, top)
             trusted = inputs.checked or (self.statistic.checks_finite and not self.careful)
             if not trusted and not all_finite(values):

@@ -44,7 +44,7 @@ from streamkron.io.store.segments import DiskSegment
 from streamkron.io.store.table import Table
 
 _BAR_DELAY = 0.5
-_KEPT_BYTES = 200 * MB
+_KEPT_BYTES = 64 * MB
 """What a fold over data on disk may keep in memory, however large the budget."""
 _READING_OPTIONS = ("variable", "dims", "mask", "standardize", "clean", "missing", "on_error", "person")
 

@@ -51,6 +51,7 @@ class SubjectSelection(Wrapper):
 
     def adopt(self, inner: Reader) -> None:
         super().adopt(inner)
+        self.integers = inner.integers
         lengths = None if inner.lengths is None else inner.lengths[self.positions]
         self.shape = (
             len(self.positions),

@@ -88,12 +88,22 @@ class Axis:
             return None
         ours = list(zip(*(a.tolist() for a, _ in pairs), strict=True))
         place = {label: i for i, label in enumerate(zip(*(b.tolist() for _, b in pairs), strict=True))}
+        if any(label not in place for label in ours):
+            # Headers that differ only in letter case name the same things.
+            caseless = {_caseless(label): i for label, i in place.items()}
+            if len(caseless) == self.size == len({*map(_caseless, ours)}):
+                place = {label: caseless[_caseless(label)] for label in ours if _caseless(label) in caseless}
         absent = [label[0] if len(label) == 1 else label for label in ours if label not in place]
         if absent:
             raise InputError(f"{who} has other {self.name!r} labels: it lacks {listing(absent)}. {fix}")
         if len(place) < self.size:
             raise InputError(f"{who} has its {self.name!r} labels in another order, and some repeat. {fix}")
-        return np.array([place[label] for label in ours])
+        order = np.array([place[label] for label in ours])
+        return None if np.array_equal(order, np.arange(self.size)) else order
+
+
+def _caseless(label: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(part.casefold() if isinstance(part, str) else part for part in label)
 
 
 def _same_labels(first: Array, second: Array) -> bool:

@@ -31,6 +31,8 @@ class Reader(ABC):
     shape: Shape
     """Subjects, rows, and the longest subject's columns."""
     dtype: np.dtype[Any]
+    integers: np.dtype[Any] | None = None
+    """An integer type that holds every value exactly, and that ``read_into`` can fill in place of ``dtype``."""
     lengths: Array | None = None
     """Each subject's columns, if they differ."""
     granule: tuple[int, int] = (1, 1)

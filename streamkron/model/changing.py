@@ -97,7 +97,11 @@ def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> 
             assigned = summary_of(model).take(leaving).marks
             checksums = assigned.pop("checksum")
             part = summarise(run, method, model.frame, method.prepare(gone).with_values(**assigned))
-            if (other := checksums != part.marks["checksum"]).any():
+            other = checksums != part.marks["checksum"]
+            then, now = model.frame.subjects.stamps, gone.subjects.stamps
+            if then is not None and now is not None:  # Cleaning may round differently on another machine.
+                other &= (then[leaving] != now) | (now == 0)
+            if other.any():
                 raise InputError(
                     f"the data given for subject {listing(gone.subjects.ids[other])} are not those that were fitted, "
                     "so they cannot be taken out. Pass the original data as source=, or fit again without them."

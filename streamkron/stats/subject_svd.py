@@ -57,12 +57,14 @@ class Matrix:
                 check_cancelled()
                 strip = matrix[top : top + step]
                 rows = slice(piece.row_offset + top, piece.row_offset + top + len(strip))
+                converted = strip.dtype.kind != "f"
+                strip = strip.astype(dtype) if converted else strip
                 if self._centred:
                     yield rows, strip.astype(dtype, copy=False)
                     continue
                 offset = self._offset(strip, rows)
                 baseline += float(np.square(offset, dtype=np.float64).sum()) * strip.size / offset.size
-                out = strip if in_place else np.empty(strip.shape, dtype)
+                out = strip if in_place or converted else np.empty(strip.shape, dtype)
                 yield rows, np.subtract(strip, offset, out=out, dtype=np.promote_types(dtype, offset.dtype))
         if not self._centred:
             self.baseline, self._centred = baseline, in_place

@@ -42,6 +42,7 @@ class SvdBlocks(Emitter):
 
     piecewise = True
     checks_finite = True
+    takes_integers = True
 
     @property
     def dtype(self) -> np.dtype[Any]:
