@@ -15,7 +15,8 @@ from streamkron.core.types import Array
 from streamkron.ica.autoregression import Autoregression, yule_walker
 from streamkron.linalg.eigen import EPS
 
-_LEAST_CURVATURE = 1e-4
+_CURVATURE_NOISE = 20
+"""Over the number of samples, about what chance gives two sources of one spectrum. Less is not trusted."""
 _HALVINGS = 30
 _REMEMBERED_STEPS = 10
 _ROUNDING_GRADIENT = 1e-5
@@ -33,6 +34,8 @@ class Lags(NamedTuple):
         return np.asarray(self.samples / self.samples.sum())
 
     def pooled(self) -> "Lags":
+        if len(self.samples) == 1:
+            return self
         return Lags(np.tensordot(self.shares, self.covariances, 1)[None], self.samples.sum(keepdims=True))
 
     def of_group(self, group: int) -> "Lags":
@@ -77,7 +80,7 @@ class Profile:
         weights = self.models.lag_weights() / self.models.variance[..., None]
         gradient = (weights.mT[..., None] * self.sources.covariances).sum(1)
         curvature = weights @ self.sources.autocovariances().mT
-        if len(self.unmixing) == 1:
+        if len(self.unmixing) < len(gradient):
             gradient, curvature = (np.tensordot(self.sources.shares, each, 1)[None] for each in (gradient, curvature))
         return gradient - np.eye(gradient.shape[-1]), curvature
 
@@ -89,28 +92,25 @@ class Profile:
         return np.asarray(np.sqrt(np.abs(curvature.mT) / (samples * separability)) * (1 - np.eye(curvature.shape[-1])))
 
 
-def _newton_step(gradient: Array, curvature: Array) -> Array:
+def _newton_step(gradient: Array, curvature: Array, least: float) -> Array:
     """Solve with the Hessian of independent sources, which has a 2 × 2 block [h_jk 1; 1 h_kj] per pair."""
     smaller = (curvature + curvature.mT - np.hypot(curvature - curvature.mT, 2)) / 2
-    lifted = curvature + np.maximum(_LEAST_CURVATURE - smaller, 0)
+    lifted = curvature + np.maximum(least - smaller, 0)
     step = (lifted.mT * gradient - gradient.mT) / (lifted * lifted.mT - 1)
-    return np.where(np.eye(gradient.shape[-1], dtype=bool), gradient / (1 + curvature), step)
+    return np.asarray(np.where(np.eye(gradient.shape[-1], dtype=bool), gradient / (1 + curvature), step))
 
 
-def _direction(gradient: Array, curvature: Array, history: deque[tuple[Array, Array]], shares: Array) -> Array:
+def _direction(gradient: Array, curvature: Array, history: deque[tuple[Array, Array]], point: Profile) -> Array:
     """L-BFGS around the block Hessian, which alone is slow on real sources: they are never quite independent."""
-
-    def inner(first: Array, second: Array) -> float:
-        return float(shares @ (first * second).sum((1, 2)))
-
-    usable = [(step, change, product) for step, change in history if (product := inner(step, change)) > 0]
-    weights = []
-    for step, change, product in reversed(usable):
-        weights.append(inner(step, gradient) / product)
-        gradient = gradient - weights[-1] * change
-    direction = _newton_step(gradient, curvature)
-    for (step, change, product), weight in zip(usable, reversed(weights), strict=True):
-        direction += (weight - inner(change, direction) / product) * step
+    shares = point.shares[:, None, None]
+    least = np.clip(_CURVATURE_NOISE / point.sources.samples.sum(), 1e-4, 1e-2)
+    gradient, weights = shares * gradient, []
+    for step, change in reversed(history):
+        weights.append(np.vdot(step, gradient) / np.vdot(step, change))
+        gradient -= weights[-1] * change
+    direction = _newton_step(gradient / shares, curvature, least)
+    for (step, change), weight in zip(history, reversed(weights), strict=True):
+        direction += (weight - np.vdot(change, direction) / np.vdot(step, change)) * step
     return np.asarray(-direction)
 
 
@@ -123,7 +123,7 @@ def maximise(lags: Lags, start: Array, *, shared_models: bool, bic: bool, tol: f
     while (size := np.abs(gradient).max()) >= tol and iterations < max_iter and not stuck:
         check_cancelled()
         iterations += 1
-        step = _direction(gradient, curvature, history, point.shares)
+        step = _direction(gradient, curvature, history, point)
         step *= min(1, 0.9 / np.linalg.norm(step, 2, axis=(1, 2)).max())  # Keeps W invertible.
         # Next to the maximum the objective is flat to rounding, and only the gradient can judge a step.
         rounding = 64 * EPS * (start.shape[-1] + abs(point.objective))
@@ -134,9 +134,11 @@ def maximise(lags: Lags, start: Array, *, shared_models: bool, bic: bool, tol: f
                 rise <= rounding and np.square(trial.slopes()[0]).sum() < np.square(gradient).sum()
             ):
                 before, (gradient, curvature) = gradient, trial.slopes()
-                history.append((step, gradient - before))
+                change = point.shares[:, None, None] * (gradient - before)
                 if not np.array_equal(trial.models.order, point.models.order):
                     history.clear()
+                elif np.vdot(step, change) > 0:
+                    history.append((step, change))
                 point = trial
                 break
             step = step / 2

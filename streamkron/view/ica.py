@@ -73,4 +73,5 @@ def _draw_spectrum(ax: Any, component: "xr.Dataset", *, legend: bool) -> None:
     ax.set(
         yscale="log", xlabel=frequency.attrs.get("units", "frequency"), ylabel="power", xlim=(0, float(frequency[-1]))
     )
+    ax.locator_params("x", nbins=5)
     ax.tick_params(which="both", labelsize="x-small")
