@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from types import NoneType, UnionType
@@ -63,8 +64,9 @@ def rebuild(annotation: Any, tree: Tree) -> Any:
 def _hints(kind: Any) -> dict[str, Any]:
     try:
         return get_type_hints(kind)
-    except NameError:  # A user's class may name types that exist only for the type checker.
-        return {}
+    except NameError:  # Some annotation names a type that exists only for the type checker.
+        annotations = (inspect.get_annotations(base) for base in reversed(kind.__mro__))
+        return {name: hint for own in annotations for name, hint in own.items() if not isinstance(hint, str)}
 
 
 def leaves_of(tree: Tree) -> Iterator[Any]:

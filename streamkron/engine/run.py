@@ -45,7 +45,6 @@ from streamkron.io.store.table import Table
 
 _BAR_DELAY = 0.5
 _KEPT_BYTES = 64 * MB
-"""What a fold over data on disk may keep in memory, however large the budget."""
 _READING_OPTIONS = ("variable", "dims", "mask", "standardize", "clean", "missing", "on_error", "person")
 
 
@@ -222,7 +221,16 @@ class Run:
             if emitted:
                 self._check_folder(self.writer.segments, emitted)
             return self.writer.segments, None
-        most = min(self.available // 6, max(_KEPT_BYTES, inputs.nbytes if inputs.in_memory else 0))
+        # Spilling takes time, so what at most doubles the memory in use anyway is kept.
+        reader = inputs.reader
+        buffers = (
+            self.workers
+            * reader.shape[1]
+            * reader.shape[2]
+            * (reader.dtype if reader.integers is None else reader.integers).itemsize
+        )
+        in_use = inputs.nbytes if inputs.in_memory else min(buffers, 4 * _KEPT_BYTES)
+        most = min(self.available // 6, max(_KEPT_BYTES, in_use))
         if emitted == 0 or (
             self.cluster is None and emitted <= most and self.least_bytes(inputs, statistic) + emitted <= self.available
         ):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, Unpack
 
 import numpy as np
@@ -215,8 +216,13 @@ class Result(Generic[Solution]):
         """For ``transform``, ``predict`` and the like: a run, and data that open as the model's own did."""
         if options.get("out") is not None:
             raise InputError("out= is for fits. Call .to_zarr on what this returns: it is written piece by piece.")
+        # Who a matrix comes from matters only to a fit.
+        layouts = {
+            name: replace(layout, recipe={key: value for key, value in layout.recipe.items() if key != "person"})
+            for name, layout in self._frame.layouts.items()
+        }
         with Run(**options) as run:
-            yield run, Data(arguments, self._frame)
+            yield run, Data(arguments, replace(self._frame, layouts=layouts))
 
 
 def per_subject_array(table: Table, name: str, inputs: Inputs | Frame, *axes: Axis | str) -> "xr.DataArray":
