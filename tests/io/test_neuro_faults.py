@@ -126,7 +126,6 @@ def test_a_file_that_shrinks_after_opening(suffix, tmp_path):
         sk.apvd(cohort, 2)
 
 
-@pytest.mark.filterwarnings("ignore:Dataobj shape")
 def test_absurd_headers_are_refused_without_allocation(tmp_path):
     paths = []
     for i, shape in enumerate([(30_000,) * 4, (500, 500, 500, 10**12), (6, 5, 4, 0), (6, -5, 4, 3)]):
@@ -149,6 +148,18 @@ def test_absurd_headers_are_refused_without_allocation(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 10e6
     finally:
         tracemalloc.stop()
+
+
+def test_cifti_that_cannot_be_used(tmp_path):
+    content = WRITERS[".dtseries.nii"](0).to_bytes()
+    for name, changed, message in [
+        ("a.dtseries.nii.gz", gzip.compress(content), "Unzip it"),
+        ("a.dtseries.nii", content.replace(b'Version="2', b'Version="1'), "not CIFTI of version 2"),
+        ("b.dtseries.nii", content.replace(b'IndexCount="50"', b'IndexCount="99"'), "more grayordinates than it holds"),
+    ]:
+        (tmp_path / name).write_bytes(changed)
+        with pytest.raises(sk.InputError, match=message):
+            sk.open_cohort(tmp_path / name)
 
 
 def test_a_file_given_twice(tmp_path):

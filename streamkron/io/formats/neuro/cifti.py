@@ -2,8 +2,10 @@
 
 import zlib
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Self
+from xml.etree import ElementTree
 
 import numpy as np
 from nibabel.cifti2.cifti2 import Cifti2Header
@@ -18,8 +20,6 @@ from streamkron.io.formats.neuro.scan import Geometry, InMemory, Scan, Store, ch
 from streamkron.io.formats.neuro.volumes import Grid, values_of
 from streamkron.io.layout import Axis
 
-_BRAIN_AXES = (BrainModelAxis, ParcelsAxis)
-
 
 class Brainordinates(Geometry):
     """Grayordinates are matched by structure and vertex or voxel, and parcels by name."""
@@ -32,10 +32,11 @@ class Brainordinates(Geometry):
         self.keys = _grayordinate_keys(brain) if self.dense else np.asarray(brain.name, str)
         self.meshes = {str(name): int(count) for name, count in brain.nvertices.items()}
         self.grid = None if brain.affine is None else Grid(tuple(brain.volume_shape), np.asarray(brain.affine, float))
+        self._fingerprint = digest([self.keys, self.meshes, self.grid])
 
     @property
     def fingerprint(self) -> str:
-        return digest([self.keys, self.meshes, self.grid])
+        return self._fingerprint
 
     def to_space(self) -> dict[str, Tree]:
         xml = Cifti2Header.from_axes([self.brain]).to_xml()
@@ -43,9 +44,7 @@ class Brainordinates(Geometry):
 
     @classmethod
     def from_space(cls, space: Mapping[str, Tree]) -> Self:
-        parser: Any = Cifti2Parser()
-        parser.parse(string=np.asarray(space["brain_xml"], np.uint8).tobytes())
-        return cls(parser.header.get_axis(0))
+        return cls(_parse(np.asarray(space["brain_xml"], np.uint8).tobytes()).get_axis(0))
 
     def axis(self, rows: Array) -> Axis:
         if not self.dense:
@@ -94,27 +93,66 @@ def _grayordinate_keys(brain: Any) -> Array:
 
 
 def examine_cifti(image: Any, name: str) -> Scan:
-    shape = tuple(map(int, image.shape))
-    check_declared(name, max(shape), min(shape), image.dataobj.dtype)
-    for mapping in image.header.matrix:
-        for model in mapping.brain_models:  # nibabel allocates as many labels as these counts say.
-            if model.index_offset + model.index_count > max(shape):
-                raise InputError(f"{name} has a header that lists more grayordinates than it holds. Replace it.")
-    axes = [image.header.get_axis(i) for i in range(len(shape))]
-    brains = [i for i, axis in enumerate(axes) if isinstance(axis, _BRAIN_AXES)]
-    if len(shape) != 2 or not brains:
-        raise InputError(f"{name} is not a CIFTI matrix over grayordinates or parcels. Pass a dtseries or ptseries.")
-    brain, other = axes[brains[-1]], axes[1 - brains[-1]]
-    by_rows = brains[-1] == 1
-    length, size = shape if by_rows else shape[::-1]
-    if (len(other), len(brain)) != (length, size):
-        raise InputError(f"{name} holds {shape} values, but its header describes {tuple(map(len, axes))}. Replace it.")
+    """A ``Cifti2Image``."""
+    most = _longest_axis(image.shape, image.dataobj.dtype, name)
+    return _scan(image, image.shape, [_axis(image.header, i, most) for i in range(len(image.shape))], name)
+
+
+def examine_cifti_file(image: Any, xml: bytes, name: str) -> Scan:
+    """A CIFTI file opened as plain NIfTI-2. Parsing grayordinates takes 0.2 s, so those of a cohort are parsed once."""
+    shape, root = image.shape[4:], ElementTree.fromstring(xml.rstrip(b"\0"))
+    if not root.get("Version", "").startswith("2") or image.shape[:4] != (1, 1, 1, 1):
+        raise InputError(f"{name} is not CIFTI of version 2. Convert it with wb_command -file-convert.")
+    most = _longest_axis(shape, image.dataobj.dtype, name)
+    axes: dict[int, Any] = {}
+    for mapping in root.iterfind("Matrix/MatrixIndicesMap"):
+        dimensions = mapping.attrib["AppliesToMatrixDimension"].split(",")
+        mapping.set("AppliesToMatrixDimension", "0")
+        axes |= dict.fromkeys(map(int, dimensions), _parsed_axis(ElementTree.tostring(mapping), most))
+    return _scan(image, shape, [axes[i] for i in range(len(shape))], name)
+
+
+def _longest_axis(shape: tuple[int, ...], dtype: Any, name: str) -> int:
+    if len(shape) != 2:
+        raise InputError(f"{name} has {len(shape)} CIFTI dimensions, not 2. Pass a dtseries or a ptseries.")
+    check_declared(name, max(shape), min(shape), dtype)
+    return int(max(shape))
+
+
+@lru_cache(maxsize=3)
+def _parsed_axis(mapping: bytes, most: int) -> Any:
+    return _axis(_parse(b'<CIFTI Version="2"><Matrix>' + mapping + b"</Matrix></CIFTI>"), 0, most)
+
+
+def _parse(xml: bytes) -> Any:
+    parser: Any = Cifti2Parser()
+    parser.parse(string=xml)
+    return parser.header
+
+
+def _axis(header: Any, dimension: int, most: int) -> Any:
+    """nibabel's axis, or ours if it runs over the brain."""
+    # nibabel allocates as many labels as these counts say.
+    if sum(abs(model.index_count) for model in header.get_index_map(dimension).brain_models) > most:
+        raise ValueError("its header lists more grayordinates than it holds")
+    axis = header.get_axis(dimension)
+    return Brainordinates(axis) if isinstance(axis, BrainModelAxis | ParcelsAxis) else axis
+
+
+def _scan(image: Any, shape: tuple[int, ...], axes: list[Any], name: str) -> Scan:
+    by_rows = isinstance(axes[1], Brainordinates)
+    (other, brain), (length, size) = (axes, shape) if by_rows else (axes[::-1], shape[::-1])
+    if not isinstance(brain, Brainordinates):
+        raise InputError(f"{name} is not a CIFTI matrix over grayordinates or parcels. Pass a dtseries or a ptseries.")
+    described = tuple(axis.shape[0] if isinstance(axis, Brainordinates) else len(axis) for axis in axes)
+    if described != tuple(shape):
+        raise InputError(f"{name} holds {tuple(shape)} values, but its header describes {described}. Replace it.")
     store: Store
     if lies_in_file(image.dataobj):
-        store = RawFile(image.dataobj, size, length, by_rows=by_rows)
+        store = RawFile(image.dataobj, int(size), int(length), by_rows=by_rows)
     else:
-        store = InMemory(values_of(image).T if by_rows else values_of(image))
+        values = values_of(image).reshape(shape)
+        store = InMemory(values.T if by_rows else values)
     if not isinstance(other, SeriesAxis):
-        return Scan(name, Brainordinates(brain), store, None, "map")
-    timed = other.unit == "SECOND" and 0 < other.step < np.inf
-    return Scan(name, Brainordinates(brain), store, float(other.step) if timed else None)
+        return Scan(name, brain, store, None, "map")
+    return Scan(name, brain, store, float(other.step) if other.unit == "SECOND" and 0 < other.step < np.inf else None)

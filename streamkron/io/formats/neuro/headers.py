@@ -7,11 +7,11 @@ from typing import Any
 from streamkron.core.errors import InputError
 from streamkron.core.types import Tree
 from streamkron.io.formats.neuro.files import GIFTI_SUFFIXES
-from streamkron.io.formats.neuro.raw import open_bytes
+from streamkron.io.formats.neuro.raw import is_gzipped, open_bytes
 from streamkron.io.formats.neuro.scan import Geometry, Scan
 from streamkron.io.formats.neuro.volumes import Grid, examine_volumes
 
-_CIFTI_INTENTS = range(3000, 3100)
+_CIFTI_EXTENSION = 32
 
 
 def examine(item: Any, fallback_name: str = "the image", *, thorough: bool = False) -> Scan:
@@ -53,6 +53,10 @@ def _is_gifti(item: Any) -> bool:
 def _load(path: str) -> Any:
     import nibabel as nib
 
+    if path.lower().endswith(".nii"):
+        with open(path, "rb") as file:
+            if file.read(8)[4:] == b"n+2\0":  # nibabel's own loader would parse a CIFTI's XML.
+                return nib.Nifti2Image.from_filename(path)
     if not path.lower().endswith((".mgh", ".mgz")):
         return nib.load(path)
     # nibabel's own loader leaves the file open.
@@ -68,8 +72,13 @@ def _examine_image(image: Any, name: str, thorough: bool) -> Scan:
         return examine_cifti(image, name)
     if not (hasattr(image, "dataobj") and hasattr(image, "affine")):
         raise InputError(f"a {type(image).__name__} stands among images. Give every subject as a file or an image.")
-    if hasattr(image.header, "get_intent") and int(image.header["intent_code"]) in _CIFTI_INTENTS and image.ndim > 4:
-        raise InputError(f"{name} is CIFTI, but gzipped or of version 1. Unzip it, or convert it to CIFTI-2.")
+    for extension in getattr(image.header, "extensions", ()):
+        if extension.get_code() == _CIFTI_EXTENSION and image.ndim > 4:
+            from streamkron.io.formats.neuro.cifti import examine_cifti_file
+
+            if is_gzipped(name):
+                raise InputError(f"{name} is gzipped, which CIFTI does not allow. Unzip it.")
+            return examine_cifti_file(image, extension.content, name)
     return examine_volumes(image, name, thorough)
 
 
