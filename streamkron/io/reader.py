@@ -14,7 +14,12 @@ from streamkron.core.types import Array, Shape
 
 def working_dtype(stored: Any, what: str = "the data") -> np.dtype[Any]:
     """float32 stays float32; integers become float64, so that they give float64's answer."""
-    dtype = np.dtype(stored)
+    try:
+        dtype = np.dtype(stored)
+    except TypeError:
+        raise InputError(
+            f"{what} has dtype {stored}, which numpy does not know. Convert it to a numpy array."
+        ) from None
     if dtype.kind not in "fiub":
         raise InputError(
             f"{what} has dtype {dtype}, but real numbers are needed. Convert it, or pick another variable."

@@ -11,7 +11,9 @@ from streamkron.io.request import Request
 
 def open_source(source: Source, request: Request) -> Opened:
     if isinstance(source, Opened):
-        return source
+        from streamkron.io.formats.iterators import with_dims
+
+        return with_dims(source, request)
     if isinstance(source, str | os.PathLike):
         from streamkron.io.formats.paths import open_path
 

@@ -1,6 +1,7 @@
 """Any N-dimensional array that can be sliced: numpy, dask, zarr, HDF5 and the like."""
 
 import math
+import mmap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ from streamkron.io.subjects import Subjects
 Coords = Mapping[str, tuple[tuple[str, ...], Array]]
 MOST_ENTRIES = 200_000_000
 """Subjects, rows or columns. Labels and masks are held for each, outside the budget."""
+MOST_CHUNKS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,8 @@ class Roles:
 class ArrayReader(Reader):
     """Reads an array by slicing it.
 
-    An array with ``fill(out, corner)`` decodes straight into our memory; ``overhead`` and
-    ``stamps(axis)`` are used too if it has them.
+    Our own arrays have ``fill(out, corner)``, which decodes straight into the caller's memory, ``overhead`` and
+    ``stamps(axis)``.
     """
 
     def __init__(self, array: Any, roles: Roles, what: str = "the data") -> None:
@@ -83,34 +85,50 @@ class ArrayReader(Reader):
             self._fill(target.transpose(np.argsort(roles.order)), [starts[axis] for axis in range(target.ndim)])
 
     def _fill(self, target: Array, corner: list[int]) -> None:
-        if hasattr(self.array, "fill") and not isinstance(self.array, np.ndarray):
+        if hasattr(self.array, "overhead"):
             self.array.fill(target, corner)
             return
         # A lazy array is asked for a few chunks at a time, so that its copy of the region stays small.
-        plain = type(self.array) in (np.ndarray, np.memmap)
-        steps = list(target.shape) if plain else _grown(_chunk_shape(self.array), target.shape, target.itemsize, MB)
+        plain = type(self.array) is np.ndarray
+        steps = list(target.shape) if plain else grown(_chunk_shape(self.array), target.shape, target.itemsize, MB)
         for region in chunk_regions(corner, target.shape, steps if not plain else None):
             check_cancelled()
             values = self.array[region]
             if hasattr(values, "compute"):
                 values = values.compute(scheduler="synchronous")
+            if hasattr(values, "toarray"):
+                values = values.toarray()
             if np.ma.isMaskedArray(values):
                 values = np.ma.filled(values.astype(self.dtype), np.nan)
             target[tuple(slice(s.start - c, s.stop - c) for s, c in zip(region, corner, strict=True))] = values
+            _release_pages(self.array)
 
     def stamps(self) -> Array | None:
         return self.array.stamps(self.roles.subject) if hasattr(self.array, "stamps") else None
 
     def slab_bytes(self) -> int:
+        if getattr(self.array, "deflated", None):
+            return ArrayReader(self.array.plain, self.roles).slab_bytes()
         return math.prod(self.granule) * self.column_granule * self.dtype.itemsize
 
     def slabs(self, subjects: range, most_bytes: int) -> Iterator[tuple[Shape, Array]]:
+        if getattr(self.array, "deflated", None) and self.nbytes > most_bytes:
+            with self.array.inflated() as array:
+                yield from ArrayReader(array, self.roles).slabs(subjects, most_bytes)
+            return
         whole = (len(subjects), *self.shape[1:])
-        steps = _grown((*self.granule, self.column_granule), whole, self.dtype.itemsize, most_bytes)
+        steps = grown((*self.granule, self.column_granule), whole, self.dtype.itemsize, most_bytes)
         for first, rows, columns in chunk_regions([subjects.start, 0, 0], whole, steps):
             out = np.empty([part.stop - part.start for part in (first, rows, columns)], self.dtype)
             self.read_into(out, first.start, rows.start, columns.start)
             yield (first.start, rows.start, columns.start), out
+
+
+def _release_pages(array: Any) -> None:
+    """Pages of a mapped file count as resident until they are given back. A private map would lose its changes."""
+    mapping = getattr(array, "_mmap", None)
+    if mapping is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def _chunk_shape(array: Any) -> tuple[int, ...]:
@@ -118,7 +136,7 @@ def _chunk_shape(array: Any) -> tuple[int, ...]:
     return tuple(max(1, min(chunk, size)) for chunk, size in zip(chunks, array.shape, strict=True))
 
 
-def _grown(chunk: Sequence[int], whole: Sequence[int], itemsize: int, most_bytes: int) -> list[int]:
+def grown(chunk: Sequence[int], whole: Sequence[int], itemsize: int, most_bytes: int) -> list[int]:
     """A multiple of the chunk shape, grown from the last axis on while it fits."""
     steps = list(chunk)
     for axis in reversed(range(len(steps))):
@@ -184,6 +202,8 @@ def open_array(
 ) -> Opened:
     """Open an array with these dimension names and coordinates. With ``single``, it is one subject."""
     working_dtype(array.dtype, what)
+    if hasattr(array, "tocsr"):
+        array = array.tocsr()  # Some sparse formats cannot be sliced.
     if any(size != size for size in array.shape):
         raise InputError(f"{what} does not know its own shape. Call its compute_chunk_sizes() first.")
     names, roles = _roles(len(array.shape), names, request, what, single)
@@ -199,7 +219,9 @@ def open_array(
     row = stacked_axis(sizes, coords) if sizes else Axis("row", 1)
     column = Axis("column" if roles.column is None else names[roles.column], reader.shape[2], along(roles.column))
     about = along(roles.subject)
-    ids = None if roles.subject is None else about.pop(names[roles.subject], None)
+    if roles.subject is None:
+        about = {key: values.reshape(1) for key, (dims, values) in coords.items() if not dims and key == "subject"}
+    ids = about.pop("subject" if roles.subject is None else names[roles.subject], None)
     subjects = Subjects(reader.shape[0], coords=about) if ids is None else Subjects.with_ids(ids, about)
     return Opened(reader, Layout(row, column), subjects)
 

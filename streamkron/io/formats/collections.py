@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from streamkron.core.errors import InputError, listing
+from streamkron.core.errors import InputError
 from streamkron.core.types import Array
-from streamkron.io.cohort import Opened
-from streamkron.io.compose import Concatenation
-from streamkron.io.conform import conform
+from streamkron.io.cohort import Cohort, Opened
 from streamkron.io.formats.arrays import open_array
+from streamkron.io.formats.files import family_of, open_file
+from streamkron.io.formats.joining import join_parts
 from streamkron.io.formats.labelled import open_pandas, open_xarray
+from streamkron.io.formats.zarr_objects import check_origin, open_zarr_object
 from streamkron.io.reader import Reader, ragged
 from streamkron.io.request import Request
 from streamkron.io.subjects import Subjects
@@ -28,23 +29,39 @@ def open_collection(source: Mapping[Any, Any] | Sequence[Any], request: Request)
         from streamkron.io.formats.paths import open_files
 
         return open_files([os.fspath(item) for item in items], subjects if subjects.named else None, request)
-    if any(
-        type(item[0] if isinstance(item, tuple) else item).__module__.startswith("nibabel") for item in items
-    ) or all(isinstance(item, tuple) and isinstance(item[0], str | os.PathLike) for item in items):
+    if any(map(is_neuro_item, items)):
         from streamkron.io.formats.neuro import open_neuro
 
         return open_neuro(items, subjects if subjects.named else None, request)
-    first = open_matrix(items[0], request, subjects.describe(0))
-    if request.dims is None and all(
-        type(item) is np.ndarray and item.ndim == 2 and len(item) == len(items[0]) and item.dtype == items[0].dtype
-        for item in items
-    ):
+    if request.dims is None and all(_is_plain_matrix(item, items[0]) for item in items):
+        first = open_matrix(items[0], request, subjects.describe(0))
         reader = _Matrices(items, first.reader.dtype)
-        return Opened(
-            reader, replace(first.layout, column=replace(first.layout.column, size=reader.shape[2])), subjects
+        column = replace(first.layout.column, size=reader.shape[2])
+        return Opened(reader, replace(first.layout, column=column), subjects)
+
+    def open_part(position: int, request: Request) -> Opened:
+        return open_matrix(items[position], request, subjects.describe(position))
+
+    return join_parts(open_part, subjects, request, ids_given=subjects.named)
+
+
+def is_neuro_item(item: Any) -> bool:
+    """An image in memory, or a pair of hemispheres."""
+    if isinstance(item, tuple | list) and len(item) == 2:
+        return all(
+            is_neuro_item(half) or (isinstance(half, str | os.PathLike) and family_of(os.fspath(half)) == "neuro")
+            for half in item
         )
-    request = replace(request, like=request.like or first.layout)
-    return join_matrices([open_matrix(item, request, subjects.describe(i)) for i, item in enumerate(items)], subjects)
+    return type(item).__module__.startswith("nibabel") and hasattr(item, "file_map")
+
+
+def _is_plain_matrix(item: Any, first: Any) -> bool:
+    return (
+        type(item) is np.ndarray
+        and item.ndim == 2
+        and item.size > 0
+        and (len(item), item.dtype) == (len(first), first.dtype)
+    )
 
 
 def open_matrix(item: Any, request: Request, what: str) -> Opened:
@@ -52,24 +69,21 @@ def open_matrix(item: Any, request: Request, what: str) -> Opened:
     library = type(item).__module__.partition(".")[0]
     if library in ("xarray", "pandas"):
         return (open_xarray if library == "xarray" else open_pandas)(item, request, single=True)
+    if library == "zarr":
+        return open_zarr_object(item, request, single=True)
+    if isinstance(item, str | os.PathLike):
+        return open_file(os.path.expanduser(item), request, single=True)
+    if isinstance(item, Cohort):
+        raise InputError(f"{what} is an opened cohort. Pass the sources themselves in the list, and open that.")
     if not (hasattr(item, "shape") and hasattr(item, "dtype")):
         try:
             item = np.asarray(item)
         except ValueError as error:
             raise InputError(f"{what} is not a matrix: its rows have different lengths.") from error
-    return open_array(item, request, what=what, single=True)
-
-
-def join_matrices(parts: Sequence[Opened], subjects: Subjects) -> Opened:
-    """Single subjects as one cohort, aligned by label to the first. Their lengths may differ."""
-    like = parts[0].layout
-    named = (replace(part, subjects=subjects.take(slice(i, i + 1))) for i, part in enumerate(parts))
-    try:
-        aligned = [conform(part, like) for part in named]
-    except InputError as error:
-        raise InputError(f"{error} (Compared with subject {listing(subjects.ids[:1])}.)") from None
-    longest = max((part.layout.column for part in aligned), key=lambda axis: axis.size)
-    return Opened(Concatenation([part.reader for part in aligned]), replace(like, column=longest), subjects)
+    opened = open_array(item, request, what=what, single=True)
+    if library == "dask":
+        check_origin(item, opened)
+    return opened
 
 
 class _Matrices(Reader):
@@ -80,8 +94,6 @@ class _Matrices(Reader):
     def __init__(self, matrices: list[Array], dtype: np.dtype[Any]) -> None:
         self.matrices, self.dtype = matrices, dtype
         lengths = [matrix.shape[1] for matrix in matrices]
-        if min(lengths) == 0:
-            raise InputError(f"the matrix at position {lengths.index(0)} has no columns. Leave it out.")
         self.shape, self.lengths = (len(matrices), len(matrices[0]), max(lengths)), ragged(lengths)
 
     def read_into(self, out: Array, subject: int, row: int) -> None:

@@ -28,6 +28,15 @@ class Member:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     is_numeric: bool = True
 
+    @staticmethod
+    def unreadable(reason: str) -> "Member":
+        """An array that is an error only if it is the one to read."""
+
+        def refuse() -> None:
+            raise InputError(reason)
+
+        return Member((), refuse, is_numeric=False)
+
     def load(self, what: str) -> Array:
         if math.prod(self.shape) > MOST_ENTRIES:
             raise InputError(f"{what} declares labels of shape {self.shape}, which cannot be right. Check the file.")
@@ -79,19 +88,23 @@ def pick_member(members: Mapping[str, Member], request: Request, what: str) -> s
     if request.variable is None or request.variable.strip("/") not in members:
         plausible = {name: order for name, order in orders.items() if name not in labels and members[name].is_numeric}
         orders = plausible or orders
+        if not plausible and request.variable is None:
+            for member in members.values():
+                member.open()  # An unreadable one says why.
     return pick_variable(orders, request, what)
 
 
 def open_member(members: Mapping[str, Member], name: str, request: Request, what: str, *, single: bool) -> Opened:
     member, what = members[name], f"{what}/{name}".rstrip("/")
+    array = member.open()
     check_extents(member.shape, what)
     folder = posixpath.dirname(name)
     beside = {
         posixpath.basename(key): m for key, m in members.items() if posixpath.dirname(key) == folder and key != name
     }
     coords = _coordinates(member, beside, what) if member.dims else _named_vectors(member, beside, request, what)
-    opened = open_array(member.open(), request, member.dims, coords, what, single=single)
-    if member.dims is None and not single:
+    opened = open_array(array, request, member.dims, coords, what, single=single)
+    if member.dims is None:
         opened = replace(opened, subjects=_with_vectors(opened, member, beside, coords, what))
     return opened
 

@@ -2,7 +2,7 @@
 
 import base64
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +63,15 @@ class Packing:
 
 _NEUTRAL = {"scale_factor": 1, "add_offset": 0}
 _MARKERS = ("_FillValue", "missing_value")
+
+
+def known_attributes(get: Callable[[str, None], Any]) -> dict[str, Any]:
+    """The attributes that bear on reading, with text as text."""
+    names = (*_NEUTRAL, *_MARKERS, "_Unsigned", "units", "calendar", "dtype", "coordinates", "bounds")
+    found = {name: value for name in names if (value := get(name, None)) is not None}
+    return {
+        name: value.decode(errors="replace") if isinstance(value, bytes) else value for name, value in found.items()
+    }
 
 
 def _numbers(given: Any) -> list[Any]:

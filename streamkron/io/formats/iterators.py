@@ -13,6 +13,7 @@ from streamkron.core.sizes import MB
 from streamkron.core.types import Array, Shape, Source
 from streamkron.io.cohort import Opened
 from streamkron.io.conform import conform
+from streamkron.io.formats.containers import is_inherited
 from streamkron.io.reader import ragged
 from streamkron.io.request import Request
 from streamkron.io.scratch import Scratch
@@ -26,15 +27,47 @@ def spill_if_iterator(source: Source) -> Source:
     """An iterator of matrices, or of (id, matrix) pairs, as an opened source; anything else as it is."""
     if not isinstance(source, Iterable) or hasattr(source, "shape") or hasattr(source, "keys"):
         return source
+    if isinstance(source, list | tuple) and source and all(map(_is_pair_of_matrix, source)):
+        Subjects.with_ids(key for key, _ in source)
+        return dict(source)
     if isinstance(source, str | bytes | list | tuple):
         return source
     items = iter(source)
     first = next(items, None)
     if first is None:
         raise InputError("the iterator gave no subjects. An iterator can be used only once: make a new one.")
+    from streamkron.io.formats.collections import is_neuro_item
+    from streamkron.io.formats.paths import natural_order
+
     if isinstance(first, str | os.PathLike):
-        return sorted([first, *items], key=os.fspath)
+        return sorted([first, *items], key=lambda path: natural_order(os.fspath(path)))
+    if is_neuro_item(first):
+        return [first, *items]
+    if _is_pair(first) and (isinstance(first[1], str | os.PathLike) or is_neuro_item(first[1])):
+        pairs = [first, *items]
+        Subjects.with_ids(key for key, _ in pairs)
+        return dict(pairs)
     return _Spill().run(chain([first], items))
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and np.isscalar(item[0])
+
+
+def _is_pair_of_matrix(item: Any) -> bool:
+    return _is_pair(item) and hasattr(item[1], "shape") and len(item[1].shape) > 1
+
+
+def with_dims(spilled: Opened, request: Request) -> Opened:
+    """An iterator was copied before the options were known, so ``dims`` can name its axes but not reorder them."""
+    row, column = spilled.layout.row, spilled.layout.column
+    wanted = [name for name in request.dims or () if name != "subject"]
+    if not wanted or wanted == [*(row.stacked or [row.name]), column.name] or is_inherited(request, "dims"):
+        return spilled
+    if len(wanted) != 2 or (row.name, column.name) != ("row", "column") or row.coords or column.coords:
+        raise InputError(f"dims={request.dims} cannot rearrange an iterator. Transpose its matrices, or pass a list.")
+    row, column = replace(row, name=wanted[0]), replace(column, name=wanted[1])
+    return replace(spilled, layout=replace(spilled.layout, row=row, column=column))
 
 
 class _Spill:
@@ -64,7 +97,7 @@ class _Spill:
     def _slabs(self, items: Iterator[Any]) -> Iterator[tuple[Shape, Array]]:
         waiting: list[Array] = []
         for item in items:
-            if isinstance(item, tuple) and len(item) == 2 and np.ndim(item[0]) == 0:
+            if _is_pair(item):
                 self.ids.append(item[0])
                 item = item[1]
             like = bool(waiting) and type(item) is np.ndarray and item.shape == waiting[0].shape
@@ -88,7 +121,15 @@ class _Spill:
 
         who = Subjects.with_ids(self.ids[-1:] or [self.count])
         like = None if self.longest is None else self.longest.layout
-        opened = replace(open_matrix(item, Request(like=like), who.describe(0)), subjects=who)
+        opened = open_matrix(item, Request(like=like), who.describe(0))
+        if opened.subjects.count != 1 or 0 in opened.reader.shape:
+            raise InputError(
+                f"the iterator gave {who.describe(0)} the shape {opened.reader.shape}. Yield one matrix at a time."
+            )
+        if opened.subjects.named and len(self.ids) == self.count:
+            self.ids += opened.subjects.ids.tolist()
+            who = opened.subjects
+        opened = replace(opened, subjects=who)
         opened = opened if like is None else conform(opened, like)
         length = opened.reader.shape[2]
         if self.longest is None or length > self.longest.reader.shape[2]:

@@ -18,13 +18,12 @@ from streamkron.core.errors import InputError
 from streamkron.core.sizes import MB, format_bytes
 from streamkron.core.types import Array
 from streamkron.io.checksum import crc32c
-from streamkron.io.formats.arrays import chunk_regions, count_chunks
+from streamkron.io.formats.arrays import MOST_CHUNKS, chunk_regions, count_chunks
 from streamkron.io.formats.conventions import Packing
 from streamkron.io.formats.zarr_metadata import Metadata
 from streamkron.io.keys import Keys, Span
 
 _ABSENT = 2**64 - 1
-_MOST_CHUNKS = 20_000_000
 _MANY_FILES = 100_000
 _MOST_LABEL_BYTES = 1000 * MB
 _AHEAD_BYTES = 16 * MB
@@ -180,9 +179,9 @@ class ZarrArray:
         return count_chunks(present, axis)
 
     def _check_plausible(self, chunks: int, files: int) -> None:
-        if chunks > _MOST_CHUNKS:
+        if chunks > MOST_CHUNKS:
             raise InputError(
-                f"{self.name} declares {chunks:,} chunks, and the limit is {_MOST_CHUNKS:,}. "
+                f"{self.name} declares {chunks:,} chunks, and the limit is {MOST_CHUNKS:,}. "
                 "Check its shape, or write it in larger chunks."
             )
         if files > _MANY_FILES and (held := self.keys.files(self.prefix)) is not None and len(held) < files // 100:
@@ -209,7 +208,7 @@ class ZarrArray:
         from streamkron.io.formats.zarr_library import library_array
 
         try:
-            return library_array(self.keys, self.prefix, self.metadata.version)
+            return library_array(self.keys, self.prefix, self.metadata.version, complete=self.required is True)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"{self.name} cannot be decoded ({error}). Install the package that has its codec, or write it again."

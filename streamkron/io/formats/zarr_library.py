@@ -14,8 +14,12 @@ from streamkron.io.keys import Keys
 _DOCUMENTS = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")
 
 
-def library_array(keys: Keys, prefix: str, version: Any) -> Any:
-    return zarr.open_array(_KeysStore(keys), path=prefix, mode="r", zarr_format=version)
+def library_array(keys: Keys, prefix: str, version: Any, *, complete: bool) -> Any:
+    """If it is known to be ``complete``, an absent chunk raises EOFError."""
+    store = _KeysStore(keys)
+    array = zarr.open_array(store, path=prefix, mode="r", zarr_format=version)
+    store.complete = complete
+    return array
 
 
 class LibraryKeys(Keys):
@@ -61,7 +65,7 @@ class _KeysStore(Store):
 
     def __init__(self, keys: Keys) -> None:
         super().__init__(read_only=True)
-        self.keys = keys
+        self.keys, self.complete = keys, False
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _KeysStore) and other.keys is self.keys
@@ -76,6 +80,8 @@ class _KeysStore(Store):
             case SuffixByteRequest(suffix):
                 span = -suffix, suffix
         data = await asyncio.to_thread(self.keys.get, key, *span)
+        if data is None and self.complete:
+            raise EOFError("it is missing")
         return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> Any:
