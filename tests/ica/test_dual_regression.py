@@ -1,0 +1,172 @@
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import streamkron as sk
+from streamkron.cli import main
+from streamkron.simulate._ica import ar_sources
+from tests.support import write_zarr
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be mixed with others")
+
+RNG = np.random.default_rng(0)
+GRID = (5, 4, 3)
+AFFINE = np.diag([2.0, 2, 2, 1])
+MAPS = RNG.laplace(size=(60, 4))
+SCANS = 50 + MAPS @ ar_sources(length=64, subjects=3).sources + 0.3 * RNG.normal(size=(6, 60, 64))
+INSIDE = np.arange(60) % 7 > 0
+
+
+def by_least_squares(scan, maps, normalize=True):
+    scan = scan - scan.mean(1, keepdims=True)
+    courses = np.linalg.lstsq(maps, scan)[0]
+    design = courses / courses.std(1, keepdims=True) if normalize else courses
+    return courses, np.linalg.lstsq(design.T, scan.T)[0].T
+
+
+def assert_right(result, scans, maps, normalize=True, atol=1e-10):
+    for index, scan in enumerate(scans):
+        courses, own = by_least_squares(scan, maps, normalize)
+        np.testing.assert_allclose(result.time_courses[index].dropna(result.time_courses.dims[2]), courses, atol=atol)
+        np.testing.assert_allclose(result.maps[index], own, atol=atol)
+
+
+def image(values):
+    return nib.Nifti1Image(values.reshape(*GRID, *values.shape[1:]), AFFINE)
+
+
+@pytest.fixture
+def files(tmp_path):
+    for index, scan in enumerate(SCANS):
+        image(scan).to_filename(tmp_path / f"sub-{index}.nii.gz")
+    image(INSIDE.astype(np.uint8)).to_filename(tmp_path / "mask.nii.gz")
+    return str(tmp_path / "sub-*.nii.gz")
+
+
+@pytest.mark.parametrize("normalize", [True, False])
+def test_it_equals_two_least_squares_fits_at_any_length(normalize):
+    scans = [scan[:, : 20 + 5 * index] for index, scan in enumerate(SCANS)]
+    result = sk.dual_regression(scans, MAPS, normalize=normalize)
+    assert result.passes == 1
+    assert_right(result, scans, MAPS, normalize)
+    np.testing.assert_allclose(result.mean_maps, result.maps.mean("subject"), atol=1e-12)
+
+
+def test_identities_with_a_gpics_model():
+    model = sk.gpics(SCANS, 4)
+    result = model.dual_regression(SCANS, normalize=False)
+    np.testing.assert_allclose(result.time_courses, model.time_courses, atol=1e-10)
+    np.testing.assert_allclose(np.linalg.pinv(model.maps.values) @ result.maps.values, [np.eye(4)] * 6, atol=1e-10)
+    centred = SCANS - SCANS.mean(2, keepdims=True)
+    left = np.square(centred - result.maps.values @ result.time_courses.values).sum((1, 2))
+    np.testing.assert_allclose(result.variance_explained, 1 - left / np.square(centred).sum((1, 2)))
+
+
+def test_each_group_gets_its_own_maps():
+    groups = list("ababab")
+    model = sk.gpics(SCANS, 4, groups=groups, hypothesis="H10")
+    result = model.dual_regression(SCANS[:4], groups=groups[:4]).update(SCANS[4:], groups=groups[4:])
+    np.testing.assert_allclose(result.time_courses, model.time_courses, atol=1e-10)
+    with pytest.raises(sk.InputError, match="subject 5 is in group 'c', which has no maps"):
+        sk.dual_regression(SCANS, model.maps, groups=list("ababac"))
+    with pytest.raises(sk.InputError, match="Give both or neither"):
+        sk.dual_regression(SCANS, model.maps)
+
+
+def test_a_results_cleaning_applies():
+    model = sk.apvd(sk.open_cohort(SCANS, standardize=True), 4)
+    assert_right(sk.dual_regression(SCANS, model), SCANS / SCANS.std(2, ddof=1, keepdims=True), model.left.values)
+
+
+def test_labelled_maps_are_aligned_and_nan_leaves_rows_out():
+    names = [f"r{i}" for i in range(60)]
+    scans = xr.DataArray(SCANS, {"region": names}, ("subject", "region", "time"))
+    maps = xr.DataArray(np.where(INSIDE[:, None], MAPS, np.nan), {"region": names}, ("region", "network"))
+    assert_right(sk.dual_regression(scans, maps[::-1].T), SCANS, MAPS * INSIDE[:, None])
+    assert_right(sk.dual_regression(scans, maps[:, 1]), SCANS, (MAPS * INSIDE[:, None])[:, 1:2])
+    with pytest.raises(sk.InputError, match=r"maps cannot be laid.*lacks 'r0'"):
+        sk.dual_regression(scans, maps.assign_coords(region=["other", *names[1:]]))
+
+
+def test_maps_in_any_form_under_a_mask(files, tmp_path):
+    cohort = sk.open_cohort(files, mask=tmp_path / "mask.nii.gz")
+    image(MAPS).to_filename(tmp_path / "maps.nii.gz")
+    flipped = image(MAPS).slicer[::-1]
+    unmasked = sk.dual_regression(files, MAPS).mean_maps.copy(data=MAPS)
+    for maps in (tmp_path / "maps.nii.gz", flipped, MAPS[INSIDE], MAPS.reshape(*GRID, 4), unmasked):
+        assert_right(sk.dual_regression(cohort, maps), SCANS[:, INSIDE], MAPS[INSIDE], atol=1e-9)
+    with pytest.raises(sk.InputError, match="maps cannot be laid"):
+        sk.dual_regression(cohort, nib.Nifti1Image(MAPS.reshape(*GRID, 4), 2 * AFFINE))
+    with pytest.raises(sk.InputError, match="another grid"):
+        sk.dual_regression(cohort, unmasked.assign_coords(i=unmasked.j))
+
+
+def test_smoothing_is_for_the_scans_and_not_for_the_maps(files):
+    cohort = sk.open_cohort(files, clean={"smooth": 4})
+    xr.testing.assert_allclose(sk.dual_regression(cohort, image(MAPS)).maps, sk.dual_regression(cohort, MAPS).maps)
+
+
+def test_large_subjects_stream_to_a_store(tmp_path):
+    maps = RNG.normal(size=(8000, 3))
+    scans = (maps @ RNG.normal(size=(3, 3, 200)) + RNG.normal(size=(3, 8000, 200))).astype(np.float32)
+    store = write_zarr(tmp_path / "x.zarr", scans, (1, 250, 200))
+    sk.dual_regression(store, maps, memory="6MB", out=tmp_path / "result")
+    result = sk.load(tmp_path / "result")
+    assert result.maps.chunks is not None
+    assert result.maps.dtype == np.float32
+    assert_right(result, scans.astype(float), maps, atol=1e-5)
+
+
+def test_bad_maps_and_subjects_are_named():
+    constant = np.where(np.arange(6)[:, None, None] == 4, 7.0, SCANS)
+    for scans, maps, message in [
+        (SCANS, MAPS.T, r"its shape is \(4, 60\)"),
+        (SCANS, MAPS * [1, 0, 1, 1], "map 1 of maps is zero"),
+        (SCANS, np.column_stack([MAPS, MAPS.sum(1)]), "5 maps, but rank 4"),
+        (SCANS, MAPS * np.inf, "infinite"),
+        (SCANS[..., :4], MAPS, "subject 0 has 4 entries.*needs 5"),
+        (constant, MAPS, "subject 4 are constant or linearly dependent"),
+    ]:
+        with pytest.raises(sk.InputError, match=message):
+            sk.dual_regression(scans, maps)
+
+
+def test_export_stacks_the_subjects_in_the_order_listed(files, tmp_path):
+    table = {"note": ["=1+1", "a\tb", "x", "x", "x", "x"]}
+    cohort = sk.open_cohort(files, mask=tmp_path / "mask.nii.gz", subject_table=table)
+    result = sk.dual_regression(cohort, MAPS[INSIDE], out=tmp_path / "result").drop("sub-2")
+    names = [path.name for path in result.export(tmp_path / "stacks")]
+    assert names == [*(f"component-{index}.nii.gz" for index in range(4)), "mask.nii.gz", "subjects.tsv"]
+    order = pd.read_csv(tmp_path / "stacks" / "subjects.tsv", sep="\t")
+    assert order.subject.tolist() == ["sub-0", "sub-1", "sub-3", "sub-4", "sub-5"]
+    assert order.note.tolist()[:2] == ["'=1+1", "a\tb"]
+    stack = nib.load(tmp_path / "stacks" / "component-3.nii.gz").get_fdata().reshape(60, 5)
+    np.testing.assert_allclose(stack[INSIDE, 2], by_least_squares(SCANS[3, INSIDE], MAPS[INSIDE])[1][:, 3])
+    assert not stack[~INSIDE].any()
+    np.testing.assert_array_equal(nib.load(tmp_path / "stacks" / "mask.nii.gz").get_fdata().ravel(), INSIDE)
+    with pytest.raises(sk.InputError, match="not an empty folder"):
+        result.export(tmp_path / "stacks")
+    with pytest.raises(sk.InputError, match="did not come from NIfTI"):
+        sk.dual_regression(SCANS, MAPS).export(tmp_path / "other")
+
+
+def test_the_commands_go_from_scans_to_stacks(files, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rows = [f"sub-{index}\t{'ab'[index % 2]}\t{index**2}" for index in reversed(range(6))]
+    (tmp_path / "people.tsv").write_text("\n".join(["participant_id\tarm\tage", *rows]))
+    for command in (
+        "gpics sub-*.nii.gz -k 4 --mask mask.nii.gz --groups people.tsv:arm --hypothesis H10 --out model --report",
+        "compare model --covariates people.tsv:age --permutations 19",
+        "dual-regression sub-*.nii.gz --maps model --export stacks",
+        "spatial-ica sub-*.nii.gz -k 4 --restarts 0 --out spatial",
+    ):
+        assert main(command.split()) == 0
+    assert "verdict: H00" in capsys.readouterr().out
+    assert sk.load("model").maps.group.values.tolist() == ["a", "b"]
+    assert sk.load("spatial").stability is None
+    assert "data:image/png" in (tmp_path / "model.html").read_text(encoding="utf-8")
+    assert nib.load("stacks/component-0.nii.gz").shape == (*GRID, 6)
+    assert main(["compare", "spatial"]) == 1
+    assert "a model of spatial_ica" in capsys.readouterr().err
