@@ -1,6 +1,7 @@
 """Progress bars: shown in a terminal or a notebook, silent in a pipe."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -17,7 +18,9 @@ def progress_bar(shown: bool, label: str, total: int, *, delay: float) -> Iterat
     if not shown:
         yield lambda done: None
         return
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # A notebook without widgets gets a text bar.
+        from tqdm.auto import tqdm
 
     class Bar(tqdm):  # type: ignore[misc]
         monitor_interval = 0  # tqdm's monitor thread would outlive the call.
