@@ -1,6 +1,5 @@
 """Simulated data whose truth is known."""
 
-from streamkron.simulate._scans import scans
-from streamkron.simulate._two_sided import two_sided
+import lazy_loader
 
-__all__ = ["scans", "two_sided"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
