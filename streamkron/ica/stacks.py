@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamkron.core.errors import InputError
-from streamkron.io.export import export_maps
-from streamkron.io.formats.neuro.headers import geometry_of
+from streamkron.io.export import default_suffix, export_maps
 from streamkron.io.layout import Layout, label
 from streamkron.io.store.durable import writing
 from streamkron.io.subjects import Subjects
@@ -21,17 +20,15 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 def check_export(layout: Layout, folder: Path) -> str:
     """The images' ending. Leftovers of another export would pass for part of this one, so the folder must be empty."""
-    geometry: Any = geometry_of(layout.space)
-    if geometry is None:
+    ending = default_suffix(layout)
+    if ending is None:
         raise InputError(
             "these data did not come from NIfTI, CIFTI or GIFTI, so they cannot be written as images. "
             "Use the result's maps, which is a DataArray."
         )
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists and is not an empty folder, so it is left alone. Choose another.")
-    if geometry.kind == "cifti":
-        return ".dscalar.nii" if geometry.dense else ".pscalar.nii"
-    return ".nii.gz" if geometry.kind == "nifti" else ".func.gii"
+    return ending
 
 
 def write_stacks(maps: "xr.DataArray", layout: Layout, subjects: Subjects, folder: Path) -> list[Path]:
