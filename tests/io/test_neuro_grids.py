@@ -212,3 +212,10 @@ def test_smoothing_applies_to_new_data_and_hides_no_nan(tmp_path):
     for source, fwhm in [(files, -1), (files, "6"), (files, (1, 2)), (files, 1e12), (write_surfaces(tmp_path), 5)]:
         with pytest.raises(sk.InputError, match="smooth"):
             sk.open_cohort(source, clean={"smooth": fwhm})
+
+
+def test_a_smoothed_store_does_not_join_unsmoothed_data(tmp_path):
+    files = write_volumes(tmp_path)
+    store = sk.ingest(sk.open_cohort(files[2:], clean={"smooth": 5}), tmp_path / "store")
+    with pytest.raises(sk.InputError, match="smooth"):
+        sk.apvd(files[:2], 2).update(store)
