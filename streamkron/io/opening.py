@@ -1,15 +1,21 @@
 """From whatever the user has to a cohort that methods can read."""
 
+import glob
+import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
-from streamkron.core.errors import InputError, check_choice, check_positive
-from streamkron.core.tree import digest
+from streamkron.core.errors import InputError, check_choice, check_options, check_positive, listing, warn
 from streamkron.core.types import Source
+from streamkron.io.bids.folder import OpenedFolder, open_bids_folder
+from streamkron.io.bids.names import participant_of
 from streamkron.io.cleaning import apply_cleaning
+from streamkron.io.cleaning.settings import check_clean
 from streamkron.io.cohort import Cohort, Opened
 from streamkron.io.conform import conform
 from streamkron.io.formats import open_source
@@ -17,12 +23,12 @@ from streamkron.io.formats.iterators import spill_if_iterator
 from streamkron.io.layout import Layout
 from streamkron.io.masking import apply_mask
 from streamkron.io.per_subject import attach_subject_table, per_subject
+from streamkron.io.recipe import recipe_of, with_recipe, without_stored_steps
 from streamkron.io.request import Request
-from streamkron.io.subjects import PERSON
+from streamkron.io.runs import join_runs
+from streamkron.io.subjects import PERSON, Subjects
 
-PROCESSING = ("standardize", "clean", "missing")
-"""Options that change the values, on which a model and its new data must agree."""
-_HINTS = ("variable", "dims", "on_error", "sampling_interval")
+_DEFAULTS = {item.name: item.default for item in fields(Request) if item.name not in ("like", "samples")}
 
 
 def open_cohort(
@@ -48,13 +54,16 @@ def open_cohort(
         variable: Which array to read, where the source holds several.
         dims: The source's dimensions in the order subject, rows (one or more), column. For a source
             without names, they name its axes as they stand, and the one called "subject" may be anywhere.
+            For text tables, they name the lines and the cells: ("time", "region") or ("region", "time").
         mask: The rows to use: a boolean array, a mask image or its file, or "auto".
         standardize: Scale each row of each subject to mean 0 and variance 1.
-        clean: Cleaning steps, applied to each subject on the way in.
+        clean: Steps that are applied to each subject on the way in, as ``nilearn.signal.clean`` does: any of
+            "drop_first", "smooth", "detrend", "high_pass", "low_pass", "filter", "confounds", "confound_tables",
+            "censor" and "sample_mask".
         missing: "mean" fills NaN with the mean of its row in that subject.
         on_error: "skip" leaves out the files that cannot be read, and records why.
         sampling_interval: The seconds between columns, if the source does not say.
-        subject_table: A table whose columns become subject coordinates.
+        subject_table: A table file or DataFrame, joined by id, whose columns become subject coordinates.
         person: Who each matrix comes from: a coordinate's name, or labels by subject.
         storage_options: Passed to fsspec for URLs. They are never stored.
 
@@ -63,75 +72,118 @@ def open_cohort(
         >>> sk.open_cohort({"ann": np.ones((50, 8)), "bo": np.ones((50, 8))}).shape
         (2, 50, 8)
     """
-    given = locals()
-    defaults = vars(Request())
+    options = {name: value for name, value in locals().items() if name != "source"}
+    return as_cohort(deferred(source, options))
+
+
+class _Deferred(Cohort):
+    """Opened only if it is looked at. Data for a model may make sense only with that model's recipe."""
+
+    def __init__(self, source: Source, options: Mapping[str, Any]) -> None:
+        vars(self).update(_source=source, _options=options)
+
+    @cached_property
+    def _opened(self) -> Opened:
+        return _open(self._source, Request(**self._options))
+
+
+def deferred(source: Source, options: Mapping[str, Any]) -> Cohort:
+    """A source with options as a cohort keeps them, those of ``open_bids`` included, but not yet opened."""
+    check_options([name for name in options if name != "bids"], [name for name in _DEFAULTS if name != "bids"])
+    options = {name: check_clean(value) if name == "clean" else value for name, value in options.items()}
     options = {
         name: value
-        for name, value in given.items()
-        if name in defaults and not (isinstance(value, str | bool | None) and value == defaults[name])
+        for name, value in options.items()
+        if not (isinstance(value, str | bool | None) and value == _DEFAULTS[name])
     }
     if isinstance(source, Cohort):
         source, options = source._source, {**source._options, **options}
-    source = spill_if_iterator(source)
-    return Cohort(_open(source, Request(**options)), source, options)
+    return _Deferred(spill_if_iterator(source), options)
 
 
 def as_cohort(source: Source, *, like: Layout | None = None, samples: bool = False) -> Cohort:
     """A method's view of its argument. With ``like``, the data are read as that model's were."""
-    if isinstance(source, Cohort) and like is None and not samples:
-        return source
-    options: dict[str, Any] = {}
-    if isinstance(source, Cohort):
-        source, options = source._source, dict(source._options)
-    source = spill_if_iterator(source)
-    merged = options if like is None else _with_recipe(options, like)
-    return Cohort(_open(source, Request(**merged, like=like, samples=samples)), source, options)
+    cohort = source if isinstance(source, Cohort) else deferred(source, {})
+    source, options = cohort._source, cohort._options
+    if like is None and not samples:
+        return Cohort(cohort._opened, source, options) if isinstance(cohort, _Deferred) else cohort
+    merged = options if like is None else with_recipe(options, like)
+    request = Request(**merged, like=like, samples=samples)
+    return Cohort(_open(source, request, own=options), source, options)
 
 
-def _with_recipe(options: Mapping[str, Any], like: Layout) -> dict[str, Any]:
-    for name in PROCESSING:
-        recorded = like.recipe.get(name, getattr(Request(), name))
-        if name in options and digest(options[name]) != digest(recorded):
-            raise InputError(
-                f"these data are opened with {name}={options[name]!r}, but the model was fitted with "
-                f"{name}={recorded!r}. Leave the option out, and the model's applies."
-            )
-    return {**like.recipe, **options}
-
-
-def _open(source: Source, request: Request) -> Opened:
+def _open(source: Source, request: Request, own: Mapping[str, Any] | None = None) -> Opened:
+    """``own`` has the options that came with the data, if others came from a model."""
     check_choice("standardize", request.standardize, (False, True))
     check_choice("missing", request.missing, ("error", "mean"))
     check_choice("on_error", request.on_error, ("raise", "skip"))
-    opened = open_source(source, request)
+    if request.bids is not None and (own is None or "bids" in own):
+        if not isinstance(source, str | os.PathLike):
+            raise InputError("a task, space, session or runs can be selected only in one BIDS folder. Pass its path.")
+        opened = open_bids_folder(os.fspath(source), request)
+    else:
+        opened = open_source(source, request)
     if 0 in opened.reader.shape:
         raise InputError(f"the source is empty: its shape is {opened.reader.shape} (subjects, rows, columns).")
     if request.sampling_interval is not None:
         interval = check_positive("sampling_interval", request.sampling_interval)
         opened = replace(opened, layout=replace(opened.layout, sampling_interval=interval))
-    opened = replace(opened, subjects=_with_people(opened, request))
+    if isinstance(opened, OpenedFolder):
+        request = replace(request, bids=opened.selection)
+    stored = opened.layout.recipe
+    remaining = without_stored_steps(request, stored, "the cohort store")
+    opened = replace(opened, subjects=_with_people(opened, request, inherited=own is not None and "person" not in own))
     if request.like is None or request.mask is not None:
         opened = apply_mask(opened, request)
-    opened = apply_cleaning(opened, request)
-    opened = replace(
-        opened,
-        layout=replace(opened.layout, recipe=_recipe(request)),
-        subjects=replace(opened.subjects, lengths=opened.reader.lengths),
+    opened = _cleaned(opened, source, remaining)
+    opened = Opened(
+        opened.reader,
+        replace(opened.layout, recipe=recipe_of(request, stored)),
+        replace(opened.subjects, lengths=opened.reader.lengths),
     )
     return opened if request.like is None else conform(opened, request.like)
 
 
-def _with_people(opened: Opened, request: Request) -> Any:
+def _cleaned(opened: Opened, source: Source, request: Request) -> Opened:
+    if not isinstance(opened, OpenedFolder):
+        return apply_cleaning(opened, request, lambda: _files_by_id(source))
+    files = opened.files
+    if opened.selection.get("runs") != "join":
+        return apply_cleaning(opened, request, lambda: files)
+    most = max(Counter(map(participant_of, opened.subjects.ids)).values())
+    opened = apply_cleaning(opened, request, lambda: files, joined=most)
+    return join_runs(opened, [participant_of(key) for key in opened.subjects.ids])
+
+
+def _files_by_id(source: Source) -> dict[str, str]:
+    """The data files, beside which confounds are looked for."""
+    from streamkron.io.formats.neuro.files import as_item, path_of
+    from streamkron.io.formats.paths import file_id
+
+    if isinstance(source, str | os.PathLike):
+        path = os.path.expanduser(source)
+        pattern = os.path.join(glob.escape(path), "**") if os.path.isdir(path) else path
+        source = [path] if os.path.isfile(path) else glob.glob(pattern, recursive=True)
+    if not isinstance(source, Mapping | list | tuple):
+        return {}
+    items = source.items() if isinstance(source, Mapping) else ((None, item) for item in source)
+    paths = ((key, path_of(as_item(item))) for key, item in items)
+    return {file_id(path) if key is None else str(key): os.path.abspath(path) for key, path in paths if path}
+
+
+def _with_people(opened: Opened, request: Request, inherited: bool) -> Subjects:
     subjects = attach_subject_table(opened.subjects, request.subject_table)
     if request.person is None:
         return subjects
-    people = np.asarray(per_subject(subjects, request.person, "person"))
+    try:
+        people = per_subject(subjects, request.person, "person")
+    except InputError as error:
+        if not inherited:
+            raise
+        warn(f"the model was fitted with person=, but {error} Each of these subjects counts as its own person.")
+        return subjects
+    if people.ndim != 1:
+        raise InputError(f"person has {people.shape[1]} values per subject. Name the one column that says who it is.")
+    if (unknown := np.asarray(people != people)).any():
+        raise InputError(f"person is missing for subject {listing(subjects.ids[unknown])}. Fill it in.")
     return replace(subjects, coords={**subjects.coords, PERSON: people})
-
-
-def _recipe(request: Request) -> dict[str, Any]:
-    defaults = Request()
-    recipe = {name: getattr(request, name) for name in (*PROCESSING, *_HINTS)}
-    if isinstance(request.person, str):
-        recipe["person"] = request.person
-    return {name: value for name, value in recipe.items() if digest(value) != digest(getattr(defaults, name))}

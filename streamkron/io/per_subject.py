@@ -84,6 +84,14 @@ def split_table_argument(text: str) -> tuple[str, str] | None:
     return None
 
 
+def lasting_table(value: Any) -> Any:
+    """``table.csv:COLUMN`` as it can be found from any folder; anything else as it is."""
+    if not isinstance(value, str | os.PathLike) or (parts := split_table_argument(os.fspath(value))) is None:
+        return value
+    path = os.path.abspath(os.path.expanduser(parts[0]))
+    return f"{path}:{parts[1]}" if parts[1] else path
+
+
 def _file_columns(subjects: Subjects, text: str, name: str) -> dict[str, Array]:
     if (parts := split_table_argument(text)) is None:
         keys = [key.strip() for key in text.split(",")]

@@ -20,6 +20,8 @@ class Request:
     subject_table: Any = None
     person: Any = None
     storage_options: Mapping[str, Any] | None = None
+    bids: Mapping[str, Any] | None = None
+    """From ``open_bids``: the labels that are wanted, by entity, and "runs"."""
 
     like: Layout | None = None
     """The layout of the model that these data are for: its mask and grid apply."""

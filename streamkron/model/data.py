@@ -13,8 +13,9 @@ from streamkron.core.types import Array, Tree
 from streamkron.engine.inputs import Frame
 from streamkron.io.cohort import Cohort, Opened
 from streamkron.io.masking import without_nan_rows
-from streamkron.io.opening import PROCESSING, as_cohort, open_cohort
-from streamkron.io.per_subject import coordinate_names, per_subject, per_subject_columns
+from streamkron.io.opening import as_cohort, deferred, open_cohort
+from streamkron.io.per_subject import coordinate_names, lasting_table, per_subject, per_subject_columns
+from streamkron.io.recipe import holds_subject_data, reading_settings
 from streamkron.io.subjects import Subjects
 
 
@@ -33,13 +34,16 @@ class Origin:
         if self.live is not None or self.stored is None:
             return self.live
         return {
-            name: open_cohort(entry["source"], **entry["options"]) if "source" in entry else _value(entry["value"])
+            name: deferred(entry["source"], entry["options"]) if "source" in entry else _value(entry["value"])
             for name, entry in self.stored.items()
         }
 
     def without_values(self) -> "Origin":
         """After a drop: stored responses would still tell of those who left."""
-        holds_values = any(isinstance(entry.get("value"), np.ndarray | dict) for entry in (self.stored or {}).values())
+        holds_values = any(
+            isinstance(entry.get("value"), np.ndarray | dict) or holds_subject_data(entry.get("options", {}))
+            for entry in (self.stored or {}).values()
+        )
         return replace(self, stored=None) if holds_values else self
 
 
@@ -112,7 +116,7 @@ class Data:
         for name, (cohort, _, _) in self._cohorts.items():
             suffix = "" if name == "x" else f" of {name}"
             given = cohort._options
-            options |= {key + suffix: given[key] for key in PROCESSING if key in given}
+            options |= {key + suffix: value for key, value in reading_settings(given).items()}
             if isinstance(given.get("mask"), str) and given["mask"] == "auto":
                 options["mask" + suffix] = "auto"
             elif "mask" in given:
@@ -132,6 +136,8 @@ class Data:
                 return Origin(None, offset, live)
             if isinstance(options.get("subject_table"), str | os.PathLike):
                 options["subject_table"] = _lasting(options["subject_table"])
+            if "person" in options:
+                options["person"] = lasting_table(options["person"])
             stored[name] = {"source": source, "options": options}
         return Origin(stored, offset, live)
 

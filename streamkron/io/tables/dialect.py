@@ -107,7 +107,7 @@ def has_header(rows: Sequence[Sequence[str]]) -> bool:
     # Numbers as names: atlas labels, times, or what pandas writes for unnamed columns.
     corner, labels = first[0], [row[0] for row in below[:10]]
     if is_text(corner):
-        return not any(map(is_text, labels)) or corner.casefold() in _CORNERS or _counts_above_decimals(rows, 1)
+        return corner.casefold() in _CORNERS or _counts_above_decimals(rows, 1)
     if not corner:
         return all(labels) and (any(map(is_text, labels)) or _rising_integers(labels))
     return _counts_above_decimals(rows, 0)

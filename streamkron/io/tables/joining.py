@@ -73,7 +73,7 @@ def join(subjects: Subjects, table: Columns, name: str, *, partial: bool = False
     return Join(rows, _key_columns(table, key))
 
 
-def _is_id_name(name: str) -> bool:
+def is_id_name(name: str) -> bool:
     return bool(name) and _ID_NAME.fullmatch(folded(name)) is not None
 
 
@@ -82,7 +82,7 @@ def _candidates(subjects: Subjects, table: Columns) -> list[_Key]:
     counted = subjects.ids.dtype != object and subjects.ids.max() <= subjects.count
     keys = []
     for column, name in enumerate(table.names):
-        named = _is_id_name(name) or (column == 0 and table.has_index)
+        named = is_id_name(name) or (column == 0 and table.has_index)
         raw = table.raw[column]
         fractions = raw.dtype.kind == "f" and bool((raw[np.isfinite(raw)] % 1).any())
         if not fractions and (named or not counted or (subjects.named and table.file is not None)):
@@ -155,5 +155,5 @@ def _key_columns(table: Columns, key: _Key | None) -> tuple[int, ...]:
 def _by_position(subjects: Subjects, table: Columns, name: str) -> Join:
     if len(table) != subjects.count:
         raise InputError(f"{name} has {len(table):,} entries for {subjects.count:,} subjects. Give one per subject.")
-    ids = tuple(column for column, title in enumerate(table.names) if _is_id_name(title) and len(table.names) > 1)
+    ids = tuple(column for column, title in enumerate(table.names) if is_id_name(title) and len(table.names) > 1)
     return Join(np.arange(subjects.count), (*_key_columns(table, None), *ids[:1]))

@@ -10,13 +10,14 @@ import numpy as np
 
 from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import InputError
+from streamkron.core.tree import digest
 from streamkron.core.types import Array
 from streamkron.io.tables.dialect import WHITESPACE, find_dialect, find_start, has_header, split
 from streamkron.io.tables.lines import Line, read_lines
 from streamkron.io.tables.numbers import decimal_mark, is_text, to_number
 
-BLOCK_CHARACTERS = 1 << 18
-_SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 60, 1 << 20, 300
+BLOCK_CHARACTERS = 1 << 17
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 60, 1 << 20, 40
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,12 @@ class TextTable:
             size += len(line.text)
             if size >= BLOCK_CHARACTERS:
                 check_cancelled()
-                yield self._numbers(lines, columns)
+                yield self.numbers(lines, columns)
                 lines, size = [], 0
         if lines:
-            yield self._numbers(lines, columns)
+            yield self.numbers(lines, columns)
 
-    def _numbers(self, lines: Sequence[Line], columns: Sequence[int]) -> Array:
+    def numbers(self, lines: Sequence[Line], columns: Sequence[int]) -> Array:
         with suppress(ValueError):
             return self._plain_numbers([line.text for line in lines])[:, columns]
         values = np.empty((len(lines), len(columns)))
@@ -103,6 +104,12 @@ class TextTable:
         if values.shape != (len(texts), stop):
             raise ValueError
         return values[:, start:]
+
+
+def file_stamp(path: str) -> int:
+    """Changes with a file's size or time, and is never 0."""
+    status = os.stat(path)
+    return int(digest([status.st_size, status.st_mtime_ns])[:16], 16) | 1
 
 
 def open_table(path: str | os.PathLike[str], *, header: bool | None = None) -> TextTable:

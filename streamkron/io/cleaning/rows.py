@@ -1,22 +1,9 @@
-"""Per-subject cleaning, applied row by row as the data are read."""
-
-from dataclasses import replace
+"""Steps that need nothing but the row itself."""
 
 import numpy as np
 
 from streamkron.core.types import Array
-from streamkron.io.cohort import Opened
 from streamkron.io.compose import Wrapper, in_cache_pieces
-from streamkron.io.request import Request
-
-
-def apply_cleaning(opened: Opened, request: Request) -> Opened:
-    reader = opened.reader
-    if request.missing == "mean":
-        reader = MeanImputed(reader)
-    if request.standardize:
-        reader = Standardized(reader)
-    return replace(opened, reader=reader)
 
 
 class MeanImputed(Wrapper):
