@@ -174,3 +174,11 @@ def test_plot_and_report(case, tmp_path):
     assert "data:image/png" in page
     assert "s47" in page
     assert reference(case).method in reference(case)._repr_html_()
+
+
+def test_the_data_may_use_the_names_that_the_result_uses(case, tmp_path):
+    wanted = reference(case).to_dataset()
+    names = {*wanted.variables, *wanted.dims} - {*DATA.coords}
+    fit(case, DATA.assign_coords({name: ("subject", np.arange(48.0)) for name in names}), out=tmp_path / "model.zarr")
+    found = sk.load(tmp_path / "model.zarr").to_dataset()
+    assert {name: found[name].shape for name in found} == {name: wanted[name].shape for name in wanted}

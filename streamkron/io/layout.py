@@ -160,20 +160,54 @@ def label(values: Any, *axes: Axis | str, shared: bool = True, **attrs: Any) -> 
     """
     import xarray as xr
 
-    dims, coords = [], {}
     if not hasattr(values, "dask"):
         values = np.asarray(values).view()
         values.flags.writeable &= not shared
-    for position, axis in enumerate(axes):
+    # The data may use any name, so theirs give way to ours: a result can be the source of another.
+    ours = [axis for axis in axes if isinstance(axis, str)]
+    dims = [axis if isinstance(axis, str) else "data_" * (axis.name in ours) + axis.name for axis in axes]
+    coords: dict[str, xr.Variable] = {}
+    for position, (axis, dim) in reversed(list(enumerate(zip(axes, dims, strict=True)))):
         if isinstance(axis, str):
             axis = Axis(axis, values.shape[position], {axis: np.arange(values.shape[position])})
         if values.shape[position] != axis.size:
             values = axis.expand(values, position)
-        dims.append(axis.name)
-        coords.update({key: _variable([axis.name], labels) for key, labels in axis.coords.items()})
+        own = {}
+        for key, labels in axis.coords.items():
+            name = dim if key == axis.name else f"{dim}_{key}" if key in dims or key in coords else key
+            own[name] = _variable([dim], labels)
+        coords = own | coords
     labelled = xr.Dataset({_UNNAMED: _variable(dims, values)}, coords)[_UNNAMED]
     labelled.name, labelled.attrs = None, attrs
     return labelled
+
+
+def together(arrays: "Mapping[str, xr.DataArray]", attrs: Mapping[str, Any]) -> "xr.Dataset":
+    """Arrays as one Dataset, none of them realigned. A name from the data that is taken already is prefixed."""
+    import xarray as xr
+
+    axes: dict[Any, tuple[int, Any]] = {}
+    apart = {}
+    for name, array in arrays.items():
+        renames = {}
+        for dim in array.dims:
+            size, index = axes.setdefault(dim, (array.sizes[dim], array.indexes.get(dim)))
+            other_labels = index is not None and dim in array.indexes and not index.equals(array.indexes[dim])
+            if dim in arrays:
+                renames[dim] = f"data_{dim}"
+            elif size != array.sizes[dim] or other_labels:
+                renames[dim] = f"{name}_{dim}"
+        apart[name] = array.rename(renames) if renames else array
+    taken = {*apart, *(dim for array in apart.values() for dim in array.dims)}
+    homes: dict[Any, Any] = {}
+    for name, array in apart.items():
+        renames = {
+            key: f"{coord.dims[0]}_{key}"
+            for key, coord in array.coords.items()
+            if coord.dims not in ((key,), ()) and (key in taken or homes.setdefault(key, coord.dims) != coord.dims)
+        }
+        apart[name] = array.rename(renames) if renames else array
+    return xr.Dataset(apart, attrs=attrs)
 
 
 def _variable(dims: list[str], values: Any) -> "xr.Variable":

@@ -12,7 +12,7 @@ from streamkron.core.errors import InputError, listing
 from streamkron.core.types import Source
 from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import Run, RunOptions
-from streamkron.io.layout import Axis, Layout, label
+from streamkron.io.layout import Axis, Layout, label, together
 from streamkron.io.store.model_store import local_path
 from streamkron.io.store.table import Table
 from streamkron.model import changing, storing
@@ -85,8 +85,6 @@ class Result(Generic[Solution]):
 
     def to_dataset(self) -> "xr.Dataset":
         """The fitted arrays and numbers in one Dataset, with the settings as attributes."""
-        import xarray as xr
-
         found = {name: value for name in self._variables if (value := getattr(self, name)) is not None}
         found = {name: value if hasattr(value, "dims") else label(value) for name, value in found.items()}
         settings = {name: _brief(value) for name, value in self.settings.items()}
@@ -95,7 +93,7 @@ class Result(Generic[Solution]):
             "streamkron_version": self._model.version,
             "subjects": self._frame.count,
         }
-        return xr.Dataset(found, attrs={**settings, **attrs})
+        return together(found, {**settings, **attrs})
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Write a model store, which ``streamkron.load`` opens.

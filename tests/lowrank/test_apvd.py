@@ -315,3 +315,11 @@ def test_lazy_output_over_masked_rows_stays_lazy(tmp_path):
     cores = model.transform(write_zarr(tmp_path / "cohort.zarr", data))
     assert cores.chunks is not None
     np.testing.assert_allclose(cores, np.where(mask[:, None], data @ model.right.values, np.nan), atol=1e-10)
+
+
+@pytest.mark.parametrize("dims", [("left_component", "right_component"), ("component", "side"), ("left", "mean")])
+def test_a_result_can_be_the_source_of_another(dims):
+    data = xr.DataArray(cohort(), dims=("subject", *dims), coords={dims[0]: np.arange(120)})
+    found = sk.apvd(data, 3, center="across").to_dataset()
+    assert (found["left"].shape, found["explained_variance_ratio"].shape) == ((120, 3), (2, 3))
+    assert not any(variable.isnull().any() for variable in found.values())
