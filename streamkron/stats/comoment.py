@@ -7,18 +7,22 @@ cross = training.comoment[statistic.span("y"), statistic.span("x")]
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamkron.core.batch import Batch
 from streamkron.core.cancel import check_cancelled
-from streamkron.core.errors import NotFinite
+from streamkron.core.errors import NotFinite, warn
 from streamkron.core.sizes import MB
 from streamkron.core.statistic import Statistic
 from streamkron.core.types import Array, Shape
 from streamkron.linalg.rank_update import add_gram, load_blas, mirror
+
+_ROUNDING = 1e-14
+"""The share of a sum of squares that a subtraction may leave behind."""
 
 
 class Moments(NamedTuple):
@@ -44,7 +48,10 @@ class Part(NamedTuple):
     subjects: int
     mean: Array
     lower: Array
-    """The comoment on and below its diagonal, and zeros above. ``pool`` gives the whole."""
+    """The comoment on and below its diagonal, and zeros above. ``pool`` gives the whole.
+
+    Under another kind of ``CentredSums``, the sums that it keeps.
+    """
 
 
 class Comoments(NamedTuple):
@@ -61,16 +68,8 @@ class Comoments(NamedTuple):
         return sum(part.subjects for part in self.parts)
 
 
-class Comoment(Statistic[Comoments]):
-    """The moments of some of a batch's arrays, flattened in C order and set side by side.
-
-    An entry that is constant has a comoment of exactly zero, except after ``subtract``.
-
-    Args:
-        sizes: The arrays' names, cohorts or values per subject, each with its number of values per subject.
-        by: The name of a label per subject, such as a fold or a group. Each label gets its own moments.
-        parts: How many labels to plan the memory for.
-    """
+class CentredSums(Statistic[Comoments]):
+    """Counts, means, and sums that are quadratic in the centred values. A subclass says which sums."""
 
     checks_finite = True
 
@@ -78,12 +77,23 @@ class Comoment(Statistic[Comoments]):
         self.names, self.sizes = tuple(sizes), tuple(int(size) for size in sizes.values())
         self.by, self.parts = by, parts
         self.size = sum(self.sizes)
-        self.batch_bytes = min(32 * MB, max(4 * MB, 4 * self.size * 384 * parts))
-        load_blas()
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
-        load_blas()  # On a worker too, before its threads are limited.
+    @property
+    @abstractmethod
+    def sums_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abstractmethod
+    def strip_subjects(self) -> int:
+        """How many subjects are centred at a time."""
+
+    @abstractmethod
+    def accumulate(self, sums: Array, rows: Array, weight: float = 1.0) -> None:
+        """Add the products of these centred rows, in place."""
+
+    @abstractmethod
+    def squares(self, sums: Array) -> list[Array]:
+        """Views of the sums as square matrices, with sums of squares on their diagonals."""
 
     def span(self, name: str) -> slice:
         """Where an array's values stand in the mean and the comoment."""
@@ -96,15 +106,16 @@ class Comoment(Statistic[Comoments]):
     def add(self, state: Comoments, batch: Batch) -> Comoments:
         parts = {part.label: part for part in state.parts}
         arrays = self.arrays(batch)
-        strip = np.empty((min(len(batch), self._strip_subjects), self.size))
+        strip = np.empty((min(len(batch), self.strip_subjects), self.size))
         for label, members in strips_by_label(batch, self.by, len(strip)):
             check_cancelled()
             pieces = [array[members] for array in arrays]
-            part = parts.get(label) or Part(label, 0, np.zeros(self.size), np.zeros((self.size, self.size)))
+            part = parts.get(label) or Part(label, 0, np.zeros(self.size), np.zeros(self.sums_shape))
             rows = strip[: len(pieces[0])]
             mean = centre_into(rows, pieces, part.subjects, part.mean)
-            add_gram(part.lower, rows)
-            if not np.isfinite(part.lower.diagonal()).all():
+            with np.errstate(over="ignore", invalid="ignore"):
+                self.accumulate(part.lower, rows)
+            if not np.isfinite(self._diagonals(part)).all():
                 raise NotFinite
             parts[label] = Part(label, part.subjects + len(rows), mean, part.lower)
         return _sorted(parts.values())
@@ -114,33 +125,83 @@ class Comoment(Statistic[Comoments]):
         return [batch[name].reshape(len(batch), size) for name, size in zip(self.names, self.sizes, strict=True)]
 
     def merge(self, first: Comoments, second: Comoments) -> Comoments:
-        labels = dict.fromkeys(first.labels + second.labels)
-        return _sorted(_joined([p for p in first.parts + second.parts if p.label == label]) for label in labels)
+        alike: dict[Any, list[Part]] = {}
+        for part in first.parts + second.parts:
+            alike.setdefault(part.label, []).append(part)
+        return _sorted(join_parts(parts, self.accumulate) for parts in alike.values())
 
     def subtract(self, whole: Comoments, part: Comoments) -> Comoments:
         rest = {each.label: each for each in whole.parts}
+        rounding: Any = 0.0
         for gone in part.parts:
             before = rest.pop(gone.label, None)
             if before is None or before.subjects < gone.subjects:
                 raise ValueError(f"more subjects with the label {gone.label!r} are taken out than were put in")
-            if count := before.subjects - gone.subjects:
-                delta = before.mean - gone.mean
-                lower = np.subtract(before.lower, gone.lower, order="C")
-                add_gram(lower, delta[None], -before.subjects * gone.subjects / count)
-                rest[gone.label] = Part(gone.label, count, before.mean + delta * (gone.subjects / count), lower)
+            if before.subjects > gone.subjects:
+                rest[gone.label] = self._without(before, gone)
+                rounding = rounding + _ROUNDING * self._diagonals(before)
+        left = sum(map(self._diagonals, rest.values()))
+        if np.any(rounding > 1e-6 * left) and any(each.subjects > 1 for each in rest.values()):
+            warn(
+                "the dropped subjects held nearly all the variance of some values, so what is left of it is "
+                "blurred by rounding, or counts as zero. If those subjects were far off scale, fit again without them."
+            )
         return _sorted(rest.values())
 
+    def _without(self, before: Part, gone: Part) -> Part:
+        count, delta = before.subjects - gone.subjects, before.mean - gone.mean
+        sums = np.subtract(before.lower, gone.lower, order="C")
+        self.accumulate(sums, delta[None], -before.subjects * gone.subjects / count)
+        for square, earlier in zip(self.squares(sums), self.squares(before.lower), strict=True):
+            constant = square.diagonal() <= _ROUNDING * earlier.diagonal()
+            square[constant] = square[:, constant] = 0
+        return Part(gone.label, count, before.mean + delta * (gone.subjects / count), sums)
+
+    def _diagonals(self, part: Part) -> Array:
+        return np.concatenate([square.diagonal() for square in self.squares(part.lower)])
+
     def nbytes(self) -> int:
-        return 8 * self.size * (self.size + 1) * self.parts
+        return 8 * (math.prod(self.sums_shape) + self.size) * self.parts
 
     def workspace(self, shape: Shape) -> int:
-        gathered = 0 if self.by is None else min(shape[0], self._strip_subjects)
-        return 8 * self.size * (min(shape[0], self._strip_subjects) + gathered + 4) + 32 * shape[0]
+        strip = min(shape[0], self.strip_subjects)
+        return 8 * self.size * (strip * (1 if self.by is None else 2) + 4) + 32 * shape[0]
+
+
+class Comoment(CentredSums):
+    """The moments of some of a batch's arrays, flattened in C order and set side by side.
+
+    An entry that is constant has a comoment of exactly zero.
+
+    Args:
+        sizes: The arrays' names, cohorts or values per subject, each with its number of values per subject.
+        by: The name of a label per subject, such as a fold or a group. Each label gets its own moments.
+        parts: How many labels to plan the memory for.
+    """
+
+    def __init__(self, sizes: Mapping[str, int], *, by: str | None = None, parts: int = 1) -> None:
+        super().__init__(sizes, by=by, parts=parts)
+        self.batch_bytes = min(32 * MB, max(4 * MB, 4 * self.size * 384 * parts))
+        load_blas()
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        load_blas()  # On a worker too, before its threads are limited.
 
     @property
-    def _strip_subjects(self) -> int:
+    def sums_shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @property
+    def strip_subjects(self) -> int:
         """Few enough to stay in the cache from centring to the product, and enough to feed the product."""
         return max(384, MB // (8 * self.size))
+
+    def accumulate(self, sums: Array, rows: Array, weight: float = 1.0) -> None:
+        add_gram(sums, rows, weight)
+
+    def squares(self, sums: Array) -> list[Array]:
+        return [sums]
 
 
 def strips_by_label(batch: Batch, by: str | None, most: int) -> Iterator[tuple[Any, slice | Array]]:
@@ -186,11 +247,12 @@ def pool(
     parts = [part for part in state.parts if part.label in wanted]
     if not parts:
         raise ValueError("no subject has one of these labels")
-    joined = _joined(parts, within)
+    joined = join_parts(parts, add_gram, within=within)
     return Moments(joined.subjects, joined.mean, mirror(joined.lower))
 
 
-def _joined(parts: list[Part], within: bool = False) -> Part:
+def join_parts(parts: Sequence[Part], accumulate: Callable[[Array, Array], None], *, within: bool = False) -> Part:
+    """The parts as one, in new arrays."""
     counts = np.array([part.subjects for part in parts])
     offsets = np.array([part.mean - parts[0].mean for part in parts])
     shift = counts @ offsets / counts.sum()
@@ -198,7 +260,7 @@ def _joined(parts: list[Part], within: bool = False) -> Part:
     for part in parts[2:]:
         lower += part.lower
     if len(parts) > 1 and not within:
-        add_gram(lower, np.sqrt(counts)[:, None] * (offsets - shift))
+        accumulate(lower, np.sqrt(counts)[:, None] * (offsets - shift))
     return Part(parts[0].label, int(counts.sum()), parts[0].mean + shift, lower)
 
 
