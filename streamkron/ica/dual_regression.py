@@ -109,9 +109,9 @@ def dual_regression(
 
     Args:
         source: The cohort: anything that ``open_cohort`` takes or returns. Lengths may differ.
-        maps: A DataArray or an array of (row, component), an image or its file, or a result or its store.
-            With a result, the source gets that result's mask and cleaning. NaN leaves a row out of the first
-            regression.
+        maps: A DataArray or an array of (row, component), an image or its file, a list of single maps, or a
+            result or its store. With a result, the source gets that result's mask and cleaning. NaN leaves a row
+            out of the first regression.
         groups: If each group has its own maps: a subject coordinate's name, or labels by subject id.
         normalize: Scale each time course to variance 1 before the second regression, so that a subject's maps
             are in the data's units and show its amplitudes.

@@ -60,11 +60,12 @@ def _read(maps: Any, layout: Layout, name: str) -> Array:
         if "voxels" in space and layout.row.name in getattr(maps, "indexes", ()):
             maps = _under_mask(maps, layout.row)
         reader = as_cohort(_as_one_subject(maps, layout), like=like)._opened.reader
-    except InputError as error:
+    except ValueError as error:
         raise InputError(f"{name} cannot be laid on the data's rows, as (row, component): {error}") from None
-    if reader.shape[0] > 1:
-        raise InputError(f"{name} holds {reader.shape[0]:,} sets of maps. Pass one, as (row, component).")
-    values = layout.row.expand(reader.read(slice(0, 1), slice(0, reader.shape[1]))[0].astype(np.float64), 0)
+    count, rows, columns = reader.shape
+    if count > 1 and columns > 1:
+        raise InputError(f"{name} holds {count:,} sets of maps. Pass one, as (row, component).")
+    values = layout.row.expand(np.hstack(list(reader.read(slice(0, count), slice(0, rows))), dtype=np.float64), 0)
     if np.isinf(values).any():
         raise InputError(f"{name} has infinite values. Replace them by NaN, which leaves their rows out.")
     return np.nan_to_num(values)
@@ -90,6 +91,8 @@ def _as_one_subject(maps: Any, layout: Layout) -> Any:
         if "subject" in maps.dims or maps.ndim > max(1, len(spatial)) + 1:
             raise InputError(f"its dimensions are {maps.dims}. Select one set of maps.")
         return maps.expand_dims("subject")
+    if isinstance(maps, list | tuple) and all(isinstance(item, list | tuple | float | int) for item in maps):
+        maps = np.array(maps, float)
     if not isinstance(maps, np.ndarray):
         return maps
     if maps.ndim in (1, 2) and len(maps) in (row.size, row.used):

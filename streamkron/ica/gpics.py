@@ -81,8 +81,7 @@ def gpics(
 
     Examples:
         >>> import streamkron as sk
-        >>> from streamkron.simulate._ica import ar_sources
-        >>> model = sk.gpics(ar_sources("H01").x, 4, groups="group", hypothesis="H01")
+        >>> model = sk.gpics(sk.simulate.ar_sources("H01").x, 4, groups="group", hypothesis="H01")
         >>> model.maps.dims, model.spectra.dims
         (('channel', 'component'), ('group', 'component', 'frequency'))
     """

@@ -125,8 +125,7 @@ class Gpics(Networks[Sources]):
 
         Examples:
             >>> import streamkron as sk
-            >>> from streamkron.simulate._ica import ar_sources
-            >>> data = ar_sources("H01", subjects=8)
+            >>> data = sk.simulate.ar_sources("H01", subjects=8)
             >>> sk.gpics(data.x, 4, groups="group").compare().verdict
             'H01'
         """

@@ -51,7 +51,8 @@ def ar_sources(
         seed: Of everything.
 
     Examples:
-        >>> ar_sources("H10").x.shape
+        >>> import streamkron as sk
+        >>> sk.simulate.ar_sources("H10").x.shape
         (10, 4, 512)
     """
     import xarray as xr
