@@ -7,6 +7,7 @@ The faces are the ORL Database of Faces, by AT&T Laboratories Cambridge (Samaria
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -97,5 +98,10 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     arguments = parser.parse_args()
-    verdicts = [row[-1] for name in arguments.sections for row in sections[name](arguments)]
+    verdicts = []
+    for name in arguments.sections:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            verdicts += [row[-1] for row in sections[name](arguments)]
+        if caught:
+            print(f"{len(caught)} fits warned, such as: {caught[0].message}\n")
     sys.exit(verdict(False) in verdicts)

@@ -38,6 +38,7 @@ def _draw_scree(ax: Any, result: "xr.Dataset") -> None:
         if side in result:
             values = result[f"{side}_singular_values"] if shares is None else 100 * shares.sel(side=side)
             ax.plot(np.arange(len(values)), values.values, "o-" if side == "left" else "s--", markersize=4, label=side)
-    ax.set(xlabel="component", ylabel="singular value" if shares is None else "% of the variance", ylim=(0, None))
+    ax.set(xlabel="component", ylabel="singular value" if shares is None else "% of the variance")
+    ax.set_ylim(0, 1.1 * ax.dataLim.ymax)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False)
