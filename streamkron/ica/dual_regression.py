@@ -49,7 +49,7 @@ class DualRegression(Result[Averages]):
         """(subject, component, time), never normalised; NaN past the end of a shorter subject."""
         table = self._model.table
         values = table.read("series") if table.in_memory else table.lazy("series")
-        return label_courses(values, self._frame, self._frame.subjects.axis)
+        return label_courses(values, self._frame)
 
     @property
     def maps(self) -> "xr.DataArray":

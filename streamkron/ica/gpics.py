@@ -195,7 +195,7 @@ class GpicsMethod(Method[Any, Sources]):
             series = Series(fit.run, fit.frame, groups, table)
             found = self._separate(series, np.eye(self.k)[None] if bases is None else bases)
         warn_of_scales(fit.frame, found.totals)
-        self._warn_of(found)
+        self._warn_of(found, fit.frame)
         if pooled is None:
             return found
         return found._replace(basis=pooled, series=table, converged=found.converged and pooled.converged)
@@ -257,7 +257,12 @@ class GpicsMethod(Method[Any, Sources]):
             found.converged,
         )
 
-    def _warn_of(self, found: Sources) -> None:
+    def _warn_of(self, found: Sources, frame: Frame) -> None:
+        if {"censor", "sample_mask"} & set(frame.layout.recipe.get("clean") or ()):
+            warn(
+                "censoring joins volumes that were not neighbours. The maps stay valid, but the spectra come out "
+                "flatter, most in those who lose the most. Give compare the share lost as a covariate."
+            )
         if not found.converged:
             warn(
                 f"gpics did not reach tol={self.tol:g} in max_iter={self.max_iter} iterations. Raise max_iter, "

@@ -89,7 +89,7 @@ class Gpics(Networks[Sources]):
         table, unmixing = self._series, self._solution.unmixing
         series = table.read("series") if table.in_memory else table.lazy("series")
         unmixing = unmixing[self._grouping.codes] if len(unmixing) > 1 else unmixing[0]
-        return label_courses(np.matmul(unmixing, series), self._frame, self._subject_axis)
+        return label_courses(np.matmul(unmixing, series), self._frame)
 
     @property
     def leak(self) -> "xr.DataArray":

@@ -79,12 +79,6 @@ def grouping(subjects: Subjects, setting: str | None) -> Grouping:
     return Grouping(*np.unique(labels, return_inverse=True))
 
 
-def subject_axis(subjects: Subjects, setting: str | None) -> Axis:
-    """In a result with groups, "group" names a dimension, so it cannot also be a coordinate of the subjects."""
-    axis = subjects.axis
-    return axis if setting is None else replace(axis, coords={k: v for k, v in axis.coords.items() if k != "group"})
-
-
 def codes_among(names: Array, subjects: Subjects, setting: str | None) -> Array:
     """Each subject's position among the groups that have maps."""
     own = grouping(subjects, setting)

@@ -9,9 +9,9 @@ from streamkron.core.errors import InputError
 from streamkron.core.types import Array, Source
 from streamkron.engine.run import RunOptions
 from streamkron.ica.given_maps import regression_weights
-from streamkron.ica.groups import EACH_SUBJECT, bind_with_groups, codes_among, grouping, groups_setting, subject_axis
+from streamkron.ica.groups import EACH_SUBJECT, bind_with_groups, codes_among, grouping, groups_setting
 from streamkron.io.cohort import Cohort
-from streamkron.io.layout import Axis, label
+from streamkron.io.layout import label
 from streamkron.io.opening import as_cohort
 from streamkron.lowrank.connectivity import connectivity
 from streamkron.model.method import Solution
@@ -37,10 +37,6 @@ class Networks(Result[Solution]):
     @property
     def _groups_setting(self) -> str | None:
         return getattr(self._model.method, "groups", None)
-
-    @property
-    def _subject_axis(self) -> Axis:
-        return subject_axis(self._frame.subjects, self._groups_setting)
 
     @property
     def _own_maps(self) -> bool:
@@ -83,7 +79,7 @@ class Networks(Result[Solution]):
     @property
     def variance_share(self) -> "xr.DataArray":
         """Each subject's share of the total variance: its weight in the fit."""
-        return label(self._found.totals / self._found.totals.sum(), self._subject_axis)
+        return label(self._found.totals / self._found.totals.sum(), self._frame.subjects.axis)
 
     @property
     def converged(self) -> bool:

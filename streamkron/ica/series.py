@@ -79,12 +79,12 @@ def whose_data(group: Any) -> str:
     return f"the data of group {listing([group])}"
 
 
-def label_courses(values: Any, frame: Frame, subjects: Axis) -> "xr.DataArray":
+def label_courses(values: Any, frame: Frame) -> "xr.DataArray":
     """(subject, component, time), with NaN past the end of a shorter subject."""
     values = values[..., : frame.columns]
     if frame.ragged:
         values = np.where(np.arange(frame.columns) < frame.lengths[:, None, None], values, np.nan)
-    return label(values, subjects, "component", frame.layout.column)
+    return label(values, frame.subjects.axis, "component", frame.layout.column)
 
 
 def frequencies(count: int) -> Array:

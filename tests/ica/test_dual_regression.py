@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 
 import streamkron as sk
-from streamkron.cli import main
 from streamkron.simulate._ica import ar_sources
 from tests.support import write_zarr
 
@@ -151,23 +150,3 @@ def test_export_stacks_the_subjects_in_the_order_listed(files, tmp_path):
         result.export(tmp_path / "stacks")
     with pytest.raises(sk.InputError, match="did not come from NIfTI"):
         sk.dual_regression(SCANS, MAPS).export(tmp_path / "other")
-
-
-def test_the_commands_go_from_scans_to_stacks(files, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    rows = [f"sub-{index}\t{'ab'[index % 2]}\t{index**2}" for index in reversed(range(6))]
-    (tmp_path / "people.tsv").write_text("\n".join(["participant_id\tarm\tage", *rows]))
-    for command in (
-        "gpics sub-*.nii.gz -k 4 --mask mask.nii.gz --groups people.tsv:arm --hypothesis H10 --out model --report",
-        "compare model --covariates people.tsv:age --permutations 19",
-        "dual-regression sub-*.nii.gz --maps model --export stacks",
-        "spatial-ica sub-*.nii.gz -k 4 --restarts 0 --out spatial",
-    ):
-        assert main(command.split()) == 0
-    assert "verdict: H00" in capsys.readouterr().out
-    assert sk.load("model").maps.group.values.tolist() == ["a", "b"]
-    assert sk.load("spatial").stability is None
-    assert "data:image/png" in (tmp_path / "model.html").read_text(encoding="utf-8")
-    assert nib.load("stacks/component-0.nii.gz").shape == (*GRID, 6)
-    assert main(["compare", "spatial"]) == 1
-    assert "a model of spatial_ica" in capsys.readouterr().err

@@ -83,13 +83,15 @@ def _compare(arguments: Arguments) -> None:
 
 
 def _dual_regression(arguments: Arguments) -> None:
+    from streamkron.ica.given_maps import loaded
     from streamkron.ica.stacks import check_export
 
-    source = open_source(arguments)
+    source, maps = open_source(arguments), loaded(arguments.maps)
     if arguments.export:
-        check_export(source._opened.layout, Path(arguments.export).expanduser())
+        layout = maps._layout if isinstance(maps, sk.Result) else source._opened.layout
+        check_export(layout, Path(arguments.export).expanduser())
     settings = _given(arguments, "groups", "normalize")
-    result = sk.dual_regression(source, arguments.maps, **settings, **run_options(arguments))
+    result = sk.dual_regression(source, maps, **settings, **run_options(arguments))
     show(result, arguments)
     if arguments.export:
         print(f"exported: {len(result.export(arguments.export)):,} files in {arguments.export}")
