@@ -10,9 +10,10 @@ from streamkron.core.statistic import Statistic
 from streamkron.core.types import Array, Source
 from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import Run, RunOptions
+from streamkron.ica.groups import COORDINATE, EACH_SUBJECT, bind_with_groups, grouping, groups_setting
 from streamkron.io.layout import Axis, label
 from streamkron.io.runs import run_edges
-from streamkron.io.subjects import Subjects, as_ids
+from streamkron.io.subjects import as_ids
 from streamkron.model.data import Data
 from streamkron.model.fitting import fit
 from streamkron.model.method import Fit, Method
@@ -23,15 +24,11 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_GROUP = "periodogram_group"
-"""As a subject coordinate, the labels stay with the model, so that a drop needs only the data."""
-
 
 def periodogram(
     source: Source,
     *,
     groups: Any = None,
-    per_subject: bool = False,
     cross: bool = False,
     segment: int | None = None,
     taper: float = 0.0,
@@ -46,8 +43,7 @@ def periodogram(
 
     Args:
         source: The cohort: anything that ``open_cohort`` takes or returns.
-        groups: Pool within groups: a subject coordinate's name, or a label per subject.
-        per_subject: Keep each subject's spectrum, and pool nothing.
+        groups: Pool within groups: a subject coordinate's name, or a label per subject. "subject" pools nothing.
         cross: Also give ``cross_power``, between every two rows.
         segment: Welch's method: average over segments of this many samples, which overlap by half.
         taper: The share of each segment, at either end, that a cosine tapers. 0.5 is a Hann window.
@@ -61,15 +57,11 @@ def periodogram(
         >>> spectra.power.idxmax("frequency").values
         array([10., 10., 10., 10.])
     """
-    check_choice("per_subject", per_subject, (False, True))
     check_choice("cross", cross, (False, True))
-    if per_subject and groups is not None:
-        raise InputError("per_subject=True pools nothing, so groups= has no use. Give one of the two.")
     if check_positive("taper", taper, zero=True) > 0.5:
         raise InputError(f"taper={taper!r} must be 0 to 0.5: it is the share that is tapered at each end.")
     method = Spectral(
-        groups is not None,
-        per_subject,
+        groups_setting(groups),
         cross,
         None if segment is None else check_count("segment", segment, 2),
         float(taper),
@@ -120,7 +112,7 @@ class Periodogram(Result[Pools]):
             values = np.stack([own_power(each, fourier.cross and name == "power") for each in sums])
             values /= weights.reshape(-1, *[1] * len(axes))
             spectra = label(values, Axis("group", len(groups), {"group": groups}), *axes, shared=False)
-            spectra = spectra if method.grouped else spectra.isel(group=0, drop=True)
+            spectra = spectra if method.groups else spectra.isel(group=0, drop=True)
         spectra.data *= fourier.density(self._layout.sampling_interval or 1.0)
         spectra["frequency"].attrs["units"] = self._units
         return spectra
@@ -136,13 +128,13 @@ class Periodogram(Result[Pools]):
     def _summary(self) -> list[str]:
         frequencies = self._frequencies()
         lines = [f"{len(frequencies):,} frequencies, 0 to {frequencies[-1]:.4g} {self._units}"]
-        return lines + ([f"groups: {listing(self._solution.groups, 10)}"] if self.settings["grouped"] else [])
+        grouped = self.settings["groups"] not in (None, EACH_SUBJECT)
+        return lines + [f"groups: {listing(self._solution.groups, 10)}"] * grouped
 
 
 @dataclass(frozen=True, eq=False)
 class Spectral(Method[Any, Pools]):
-    grouped: bool
-    per_subject: bool
+    groups: str | None
     cross: bool
     segment: int | None
     taper: float
@@ -159,15 +151,19 @@ class Spectral(Method[Any, Pools]):
     def fourier(self) -> Fourier:
         return Fourier(self.length or self.default_length or 0, self.segment, self.taper, self.cross)
 
+    @property
+    def per_subject(self) -> bool:
+        return self.groups == EACH_SUBJECT
+
     def bind(self, data: Data) -> Inputs:
-        inputs = Inputs.of(x=data.cohort("x"))
-        if not data.given("groups"):
+        inputs = bind_with_groups(data, self.groups)
+        if self.groups is None or self.per_subject or not data.given("groups"):
             return inputs
-        if not self.grouped:
-            raise InputError("this periodogram was fitted without groups. Leave groups= out, or fit again with it.")
-        subjects = inputs.subjects
-        labels = _checked_labels(subjects, data.values("groups", subjects))
-        inputs = inputs.with_subjects(replace(subjects, coords={**subjects.coords, _GROUP: labels}))
+        names, codes = grouping(inputs.subjects, self.groups)
+        # The sums are kept by label, so 7.0 and 7 must become one.
+        names = as_ids(int(name) if isinstance(name, float) and name.is_integer() else name for name in names.tolist())
+        coords = {**inputs.subjects.coords, COORDINATE: names[codes]}
+        inputs = inputs.with_subjects(replace(inputs.subjects, coords=coords))
         return inputs.with_values(_group=self._keys(inputs.frame))  # So that a changed label counts as changed data.
 
     def plan(self, run: Run, inputs: Inputs) -> Self:
@@ -177,8 +173,6 @@ class Spectral(Method[Any, Pools]):
         return replace(self, default_length=None if self.length else self.segment or longest)
 
     def check(self, run: Run, frame: Frame) -> None:
-        if self.grouped:
-            _checked_labels(frame.subjects, frame.subjects.coords.get(_GROUP, np.full(frame.count, np.nan)))
         if (single := (np.diff(_edges(frame)) == 1).any(axis=1)).any():
             raise InputError(
                 f"subject {listing(frame.subjects.ids[single])} has a run of one sample along "
@@ -201,26 +195,14 @@ class Spectral(Method[Any, Pools]):
     def solve(self, fit: Fit[Any, Pools]) -> Pools:
         if self.per_subject:
             return Pools(np.empty(0), np.empty(0))
-        groups, codes = np.unique(self._labels(fit.frame), return_inverse=True)
+        groups, codes = grouping(fit.frame.subjects, self.groups)
         return Pools(groups, np.bincount(codes, self.fourier.weights(_edges(fit.frame))))
-
-    def _labels(self, frame: Frame) -> Array:
-        return frame.subjects.coords[_GROUP] if self.grouped else np.zeros(frame.count, np.int8)
 
     def _keys(self, frame: Frame) -> Array:
         """The labels as text, so that 7 and "7" are one group."""
-        groups, codes = np.unique(self._labels(frame), return_inverse=True)
+        groups, codes = grouping(frame.subjects, self.groups)
         return np.array([str(group) for group in groups.tolist()], object)[codes]
 
 
 def _edges(frame: Frame) -> Array:
     return run_edges(frame.subjects, frame.lengths)
-
-
-def _checked_labels(subjects: Subjects, labels: Array) -> Array:
-    """Whole numbers or text."""
-    if labels.ndim != 1:
-        raise InputError(f"groups has shape {labels.shape}. Give one label per subject.")
-    if (missing := np.array([each is None or str(each) in ("", "nan", "<NA>") for each in labels.tolist()])).any():
-        raise InputError(f"subject {listing(subjects.ids[missing])} has no group. Give each one a label in groups=.")
-    return as_ids(int(each) if isinstance(each, float) and each.is_integer() else each for each in labels.tolist())

@@ -16,7 +16,7 @@ def cross_shares(model):
 
 CASES = [
     Case("periodogram-groups", lambda source, **options: sk.periodogram(source, groups="group", **options), shares),
-    Case("periodogram-subjects", lambda source, **options: sk.periodogram(source, per_subject=True, **options), shares),
+    Case("periodogram-subjects", lambda source, **options: sk.periodogram(source, groups="subject", **options), shares),
     Case(
         "periodogram-cross",
         lambda source, **options: sk.periodogram(source, cross=True, segment=8, taper=0.5, **options),

@@ -26,7 +26,7 @@ def test_agrees_with_scipy(size, length):
     series = SERIES[:, :, :size]
     hertz, power = signal.periodogram(series, fs=0.4, nfft=length)
     cohort = sk.open_cohort(series, sampling_interval=2.5)
-    each, pooled = sk.periodogram(cohort, length=length, per_subject=True), sk.periodogram(cohort, length=length)
+    each, pooled = sk.periodogram(cohort, length=length, groups="subject"), sk.periodogram(cohort, length=length)
     assert_close(each.power, power)
     assert_close(pooled.power, power.mean(0))
     assert_close(pooled.power.frequency, hertz)
@@ -46,7 +46,7 @@ def test_the_taper_is_a_tukey_window():
 def test_segments_and_cross_spectra_agree_with_scipy(segment):
     expected = signal.csd(SERIES[:, :, None], SERIES[:, None], window=hann(segment))[1]
     options = {"segment": segment, "taper": 0.5, "cross": True}
-    each, pooled = sk.periodogram(SERIES, per_subject=True, **options), sk.periodogram(SERIES, **options)
+    each, pooled = sk.periodogram(SERIES, groups="subject", **options), sk.periodogram(SERIES, **options)
     assert pooled.cross_power.dims == ("row", "row_2", "frequency")
     assert_close(each.cross_power, expected)
     assert_close(pooled.cross_power, expected.mean(0))
@@ -65,7 +65,7 @@ def test_ragged_subjects_weigh_by_length_and_longer_ones_wrap():
     ragged = {f"s{i}": SERIES[i, :, :size] for i, size in enumerate(lengths)}
     # Every other frequency of a grid of 64 is the grid of 32.
     each = [signal.periodogram(series, nfft=64)[1][:, ::2] for series in ragged.values()]
-    assert_close(sk.periodogram(ragged, length=32, per_subject=True).power, each)
+    assert_close(sk.periodogram(ragged, length=32, groups="subject").power, each)
     first = sk.periodogram({key: ragged[key] for key in ("s0", "s1")})
     grown = first.update({key: ragged[key] for key in ("s2", "s3")})
     assert_close(grown.power, np.average(each, 0, lengths))
@@ -103,14 +103,14 @@ def test_a_changed_label_counts_on_a_repeated_call(tmp_path):
 def test_subjects_larger_than_the_budget_stream_to_a_store(tmp_path):
     series = np.random.default_rng(1).normal(size=(2, 20_000, 100)).astype("float32")
     path = write_zarr(tmp_path / "series.zarr", series, (1, 500, 100))
-    sk.periodogram(path, per_subject=True, memory="7MB", out=tmp_path / "model")
+    sk.periodogram(path, groups="subject", memory="7MB", out=tmp_path / "model")
     power = sk.load(tmp_path / "model").power
     assert power.chunks is not None
     assert_close(power, signal.periodogram(series.astype(float))[1])
 
 
 def test_cross_spectra_per_subject_survive_a_store(tmp_path):
-    model = sk.periodogram(SERIES, per_subject=True, cross=True)
+    model = sk.periodogram(SERIES, groups="subject", cross=True)
     model.save(tmp_path / "model")
     assert_close(sk.load(tmp_path / "model").cross_power, model.cross_power.values)
 
@@ -126,8 +126,8 @@ def test_dropping_a_huge_subject_warns_of_its_rounding():
         ({"taper": 0.6}, "0 to 0.5"),
         ({"segment": 65}, "longer than the longest run"),
         ({"length": 1}, "2 or more"),
-        ({"groups": [1] * 6, "per_subject": True}, "Give one of the two"),
-        ({"groups": [1, 2, np.nan, 1, 2, 1]}, "subject 2 has no group"),
+        ({"groups": ["a", "b", None, "a", "b", "a"]}, "subject 2"),
+        ({"groups": [1, 2, np.nan, 1, 2, 1]}, "subject 2"),
         ({"cross": True, "length": 10**6, "memory": "50MB"}, "reduce the rows"),
     ],
 )

@@ -6,15 +6,13 @@ import streamkron as sk
 from streamkron.cli.options import Arguments, add_command, add_run_options, run_options, show
 from streamkron.cli.sources import add_source_options, open_source
 
-_SETTINGS = ("groups", "per_subject", "cross", "segment", "taper", "length")
+_SETTINGS = ("groups", "cross", "segment", "taper", "length")
 
 
 def register(commands: Any) -> None:
     parser = add_command(commands, "periodogram", _periodogram, "The power of each row over frequency, in one pass.")
     add_source_options(parser)
-    pooling = parser.add_mutually_exclusive_group()
-    pooling.add_argument("--groups", metavar="NAME", help="pool within the groups of this subject coordinate")
-    pooling.add_argument("--per-subject", action="store_true", help="keep each subject's spectrum")
+    parser.add_argument("--groups", metavar="NAME", help="pool within this subject coordinate; 'subject' pools nothing")
     parser.add_argument("--cross", action="store_true", help="also the cross-spectra between rows")
     parser.add_argument("--segment", type=int, metavar="N", help="average over half-overlapping segments of N samples")
     parser.add_argument("--taper", type=float, default=0.0, help="the share tapered at each end; 0.5 is Hann")
