@@ -1,0 +1,60 @@
+"""Limited-memory BFGS as a generator, so that several searches can share the passes that evaluate them."""
+
+from collections.abc import Callable, Generator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from streamkron.core.types import Array
+
+Question = TypeVar("Question")
+
+_SUFFICIENT = 1e-4
+
+
+def minimise(
+    evaluate: Callable[[Array], Generator[Question, Any, tuple[float, Array]]],
+    point: Array,
+    precondition: Callable[[Array], Array],
+    evaluations: int,
+    enough: float,
+) -> Generator[Question, Any, Array]:
+    """A point that is no worse, after at most this many evaluations of (value, gradient).
+
+    ``precondition`` applies a guess at the inverse Hessian. The search ends when a step promises less than ``enough``.
+    """
+    value, gradient = yield from evaluate(point)
+    pairs: list[tuple[Array, Array]] = []
+    length = 1.0
+    for _ in range(evaluations - 1):
+        direction = -_inverse_hessian(gradient, pairs, precondition)
+        slope = float(gradient @ direction)
+        if not -slope * length > enough:
+            break
+        # A flat stretch suggests an enormous step, which would only overflow.
+        length = min(length, float(np.linalg.norm(point) / np.linalg.norm(direction)))
+        step = length * direction
+        new_value, new_gradient = yield from evaluate(point + step)
+        if not new_value <= value + _SUFFICIENT * length * slope:
+            length *= 0.3
+            continue
+        if step @ (change := new_gradient - gradient) > 0:
+            pairs.append((step, change))
+        length = 1.0 if step @ change > 0 else 2 * length
+        point, value, gradient = point + step, new_value, new_gradient
+    return point
+
+
+def _inverse_hessian(vector: Array, pairs: list[tuple[Array, Array]], precondition: Callable[[Array], Array]) -> Array:
+    """The two-loop recursion."""
+    weights = []
+    for step, change in reversed(pairs):
+        weights.append(step @ vector / (step @ change))
+        vector = vector - weights[-1] * change
+    vector = precondition(vector)
+    if pairs:
+        step, change = pairs[-1]
+        vector = vector * (step @ change / (change @ precondition(change)))
+    for (step, change), weight in zip(pairs, reversed(weights), strict=True):
+        vector = vector + (weight - change @ vector / (step @ change)) * step
+    return vector
