@@ -79,8 +79,11 @@ def open_cohort(
 class _Deferred(Cohort):
     """Opened only if it is looked at. Data for a model may make sense only with that model's recipe."""
 
-    def __init__(self, source: Source, options: Mapping[str, Any]) -> None:
-        vars(self).update(_source=source, _options=options)
+    @classmethod
+    def of(cls, source: Source, options: Mapping[str, Any]) -> Cohort:
+        cohort = object.__new__(cls)
+        vars(cohort).update(_source=source, _options=options)
+        return cohort
 
     @cached_property
     def _opened(self) -> Opened:
@@ -98,7 +101,7 @@ def deferred(source: Source, options: Mapping[str, Any]) -> Cohort:
     }
     if isinstance(source, Cohort):
         source, options = source._source, {**source._options, **options}
-    return _Deferred(spill_if_iterator(source), options)
+    return _Deferred.of(spill_if_iterator(source), options)
 
 
 def as_cohort(source: Source, *, like: Layout | None = None, samples: bool = False) -> Cohort:
@@ -157,22 +160,22 @@ def _cleaned(opened: Opened, source: Source, request: Request) -> Opened:
 
 def _files_by_id(source: Source) -> dict[str, str]:
     """The data files, beside which confounds are looked for."""
-    from streamkron.io.formats.neuro.files import as_item, path_of
+    from streamkron.io.formats.neuro.files import as_item, one_per_subject, path_of
     from streamkron.io.formats.paths import file_id
+    from streamkron.io.formats.zarr_group import is_zarr
 
-    if isinstance(source, str | os.PathLike):
-        path = os.path.expanduser(source)
-        pattern = os.path.join(glob.escape(path), "**") if os.path.isdir(path) else path
+    if isinstance(source, str | os.PathLike) and not is_zarr(path := os.path.expanduser(source)):
+        pattern = os.path.join(glob.escape(path), "**", "*.*") if os.path.isdir(path) else path
         source = [path] if os.path.isfile(path) else glob.glob(pattern, recursive=True)
-    if not isinstance(source, Mapping | list | tuple):
-        return {}
-    items = source.items() if isinstance(source, Mapping) else ((None, item) for item in source)
-    paths = ((key, path_of(as_item(item))) for key, item in items)
-    return {file_id(path) if key is None else str(key): os.path.abspath(path) for key, path in paths if path}
+    if isinstance(source, Mapping):
+        paths = {str(key): path_of(as_item(item)) for key, item in source.items()}
+        return {key: os.path.abspath(path) for key, path in paths.items() if path}
+    items = one_per_subject([as_item(item) for item in source]) if isinstance(source, list | tuple) else []
+    return {file_id(path): os.path.abspath(path) for path in map(path_of, items) if path}
 
 
 def _with_people(opened: Opened, request: Request, inherited: bool) -> Subjects:
-    subjects = attach_subject_table(opened.subjects, request.subject_table)
+    subjects = attach_subject_table(opened.subjects, request.subject_table, layout=opened.layout)
     if request.person is None:
         return subjects
     try:

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamkron.core.errors import InputError, listing, suggestion, warn
 from streamkron.core.types import Array
+from streamkron.io.layout import Layout
 from streamkron.io.runs import RUN_LENGTHS
 from streamkron.io.subjects import Subjects, as_ids
 from streamkron.io.tables.columns import Columns, find_name, folded, frame_columns, plain_values, read_columns
@@ -147,7 +148,7 @@ def _checked(values: Array, what: str) -> Array:
     distinct = [text for text in dict.fromkeys(values.ravel().tolist()) if text]
     spellings: dict[str, str] = {}
     for text in distinct:
-        if (first := spellings.setdefault(folded(text), text)) != text:
+        if (first := spellings.setdefault(folded(text).rstrip("."), text)) != text:
             warn(
                 f"{what} has both {first!r} and {text!r}, which count as different. If they are one, spell it one way."
             )
@@ -158,7 +159,7 @@ def _checked(values: Array, what: str) -> Array:
     return np.where(values == "", np.array(np.nan, object), values)
 
 
-def attach_subject_table(subjects: Subjects, table: Any, *, partial: bool = False) -> Subjects:
+def attach_subject_table(subjects: Subjects, table: Any, *, layout: Layout | None = None, partial: bool = False) -> Subjects:
     """The subjects with a table's columns as coordinates. With ``partial``, those it lacks get missing values."""
     if table is None:
         return subjects
@@ -173,8 +174,10 @@ def attach_subject_table(subjects: Subjects, table: Any, *, partial: bool = Fals
         raise InputError(f"subject_table is a {type(table).__name__}. Pass a file, a DataFrame, or columns by name.")
     if wide := [key for key, values in columns.items() if values.ndim != 1]:
         raise InputError(f"subject_table's {listing(wide)} has several values per subject. Give each its own column.")
-    # "subject" is the ids' own name, and the lengths of joined runs are a fact of the data.
-    renamed = {f"table_{key}" if key in ("subject", RUN_LENGTHS) else key: values for key, values in columns.items()}
+    # These names label the data themselves, and results hold them beside the subjects' coordinates.
+    axes = () if layout is None else (layout.row, layout.column)
+    taken = {"subject", "component", RUN_LENGTHS, *(name for axis in axes for name in (axis.name, *axis.coords))}
+    renamed = {f"table_{key}" if key in taken else key: values for key, values in columns.items()}
     return replace(subjects, coords={**subjects.coords, **renamed})
 
 

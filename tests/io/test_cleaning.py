@@ -240,6 +240,25 @@ def test_all_bad_tables_are_listed_at_once_or_skipped(study):
     np.testing.assert_array_equal(matrices(rest), matrices(cleaned("data/d.1D", **BY_PATTERN)))
 
 
+def test_a_store_is_not_cleaned_twice_and_passes_its_steps_on(study):
+    sk.ingest(cleaned("data/[ab].1D", **BY_PATTERN), "old")
+    sk.ingest(cleaned("data/c.1D", **BY_PATTERN), "new")
+    model = sk.apvd(sk.open_cohort("old", standardize=True), 3).update("new").update("data/d.1D")
+    assert distance(model.left, sk.apvd(cleaned("data/*.1D", True, **BY_PATTERN), 3).left) < 1e-8
+    with pytest.raises(sk.InputError, match="was ingested with"):
+        cleaned("old", high_pass=0.01)
+    with pytest.raises(sk.InputError, match="was ingested with"):
+        sk.apvd("data/*.1D", 3).transform("new")
+
+
+def test_a_smoothed_store_may_be_cleaned_later(tmp_path):
+    path = write_run(tmp_path, "01").path
+    sk.ingest(cleaned(path, smooth=5), tmp_path / "store")
+    later, at_once = cleaned(tmp_path / "store", detrend=True), cleaned(path, smooth=5, detrend=True)
+    np.testing.assert_allclose(matrices(later), matrices(at_once), atol=1e-5)
+    assert later._opened.layout.recipe["clean"] == {"smooth": 5, "detrend": True}
+
+
 def test_volumes_to_keep_come_as_flags_numbers_or_files(study):
     flags = np.arange(50) % 7 > 0
     np.savetxt("motion/a.keep.1D", flags, "%d")
@@ -261,7 +280,8 @@ def test_volumes_to_keep_come_as_flags_numbers_or_files(study):
         ({"drop_first": 10, **BAND}, "too short for the Butterworth filter"),
         ({"filter": "cosine", **BAND}, "no low_pass"),
         ({"smooth": 5}, "smooth needs images"),
-        ({"confounds": ["csf"]}, "these data are not files"),
+        ({"confounds": ["csf"]}, "these data are not a file"),
+        ({"confounds": pd.DataFrame({"csf": np.r_[np.nan, 1:40]})}, "no value in column 'csf' for volume 0"),
         ({"confounds": np.eye(40)}, "too few to remove"),
         ({"confounds": np.ones((39, 2))}, "39 lines of values for 40 volumes"),
         ({"confounds": {"a_1": np.ones(40)}}, "no entry for subject 'a_2'"),

@@ -124,6 +124,15 @@ def test_attached_columns_are_found_by_name(tmp_path):
             per_subject(subjects, value, "y")
 
 
+def test_a_column_may_have_the_name_of_a_dimension(tmp_path):
+    x = np.random.default_rng(0).normal(size=(3, 8, 6))
+    table = pd.DataFrame({"time": [1, 2, 3], "dose mg/kg": [0.5, 1, 2], "site": ["a", None, "b"]})
+    source = sk.open_cohort(x, dims=("subject", "row", "time"), subject_table=table)
+    sk.apvd(source, 2, out=tmp_path / "model")
+    model = sk.load(tmp_path / "model")
+    assert model.inverse_transform(model.transform(source))["table_time"].values.tolist() == [1, 2, 3]
+
+
 def test_a_table_cannot_replace_the_lengths_of_runs():
     joined = Subjects.with_ids(["a"], {RUN_LENGTHS: np.array(["3+4"], object)})
     assert attach_subject_table(joined, pd.DataFrame({RUN_LENGTHS: [9]})).coords[RUN_LENGTHS][0] == "3+4"

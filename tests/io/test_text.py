@@ -44,6 +44,9 @@ def opened(folder, content, name="series.csv", **options):
         "Regions of one\n\n" + CLEAN.replace(",", " "),
         "# a, comment\n" + CLEAN.replace("\n7", "\n# here, too\n7"),
         "# " + CLEAN,
+        CLEAN.replace("ë\n", "ë\n-,mm,(a.u.)\n"),
+        CLEAN.replace("ë\n", "ë\n-,-,-\n"),
+        CLEAN.replace(",", "\t").replace("1004", "1 004"),
         "#WM\t#Vent\t#Zoë\n" + BODY.replace(",", "\t"),
         FRAME.to_csv(),
         FRAME.rename_axis("Time (s)").to_csv(),
@@ -94,6 +97,11 @@ def test_numbers_as_names_are_not_a_time_point(tmp_path, header):
 def test_what_is_unclear_is_refused(tmp_path, content, message):
     with pytest.raises(sk.InputError, match=message):
         opened(tmp_path, content)
+
+
+def test_digits_in_groups_are_not_cells_but_spaces_between_tabs_are(tmp_path):
+    assert matrices(opened(tmp_path, "a\tb\n1 510,25\t2\n1 512,5\t3\n"))[0].tolist() == [[1510.25, 1512.5], [2, 3]]
+    assert opened(tmp_path, "1.5 2\t3\n4.5 5\t6\n", "series.1D").shape == (1, 3, 2)
 
 
 def test_a_missing_cell_is_named_or_filled(tmp_path):

@@ -57,7 +57,7 @@ def open_bids_folder(path: str, request: Request) -> Opened:
     if selection["space"][0] in (ABSENT, "T1w", "anat", "fsnative") and len(set(opened.subjects.people)) > 1:
         warn(f"the series of {root} are not in a standard space, so a row may be another place in each person's brain.")
     files = {key: versions[0].path for key, versions in runs.items()}
-    subjects = _with_participants(opened.subjects, _data_set(first[0].path))
+    subjects = _with_participants(opened, _data_set(first[0].path))
     return OpenedFolder(opened.reader, opened.layout, subjects, files, {**selection, **joining})
 
 
@@ -144,14 +144,15 @@ def _brain_masks(runs: list[Series], listed: Listed) -> list[str] | None:
     return masks or None
 
 
-def _with_participants(subjects: Subjects, root: str) -> Subjects:
+def _with_participants(opened: Opened, root: str) -> Subjects:
     """fMRIPrep does not copy the table, so that of the data set which holds the derivatives counts too."""
+    subjects = opened.subjects
     folders = [root, os.path.dirname(os.path.dirname(root))]
     folders = folders if os.path.basename(os.path.dirname(root)) == "derivatives" else folders[:1]
     for path in (os.path.join(folder, "participants.tsv") for folder in folders):
         if os.path.isfile(path):
             try:
-                attached = attach_subject_table(subjects, path, partial=True)
+                attached = attach_subject_table(subjects, path, layout=opened.layout, partial=True)
             except InputError as error:  # Nobody has asked for its columns yet.
                 warn(f"{error} The table is not used.")
                 break

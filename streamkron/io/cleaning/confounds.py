@@ -1,6 +1,7 @@
 """One subject's confounds, and which of its volumes are kept."""
 
 import fnmatch
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from streamkron.io.tables.table import open_table
 
 _OPTIONAL = ("motion_outlier00", "non_steady_state_outlier00", "cosine00", "aroma_motion_00")
 """fMRIPrep writes as many of these as a run needs, which may be none."""
+_DIFFERENCE = re.compile(r"deriv|diff|displacement|dvars|rmsd|^fd$|^\d+$", re.IGNORECASE)
 
 
 class Selected(NamedTuple):
@@ -76,8 +78,9 @@ class ConfoundTable:
 def regressors(table: ConfoundTable, patterns: Sequence[str], kept: Array) -> Array:
     """The chosen columns at the kept volumes."""
     what, names, values = table.select(patterns)
-    if len(values) > 1:  # A difference has no first value. As in nilearn, the second stands in.
-        values[0] = np.where(np.isnan(values[0]), values[1], values[0])
+    for column, name in enumerate(names):
+        if len(values) > 1 and np.isnan(values[0, column]) and _DIFFERENCE.search(name):
+            values[0, column] = values[1, column]  # A difference has no first value. nilearn does the same.
     if len(bad := np.argwhere(~np.isfinite(values) & kept[:, None])):
         raise InputError(
             f"{what} has no value in column {names[bad[0, 1]]!r} for volume {bad[0, 0]} (counting from 0). "

@@ -23,10 +23,11 @@ def locator(key: str, given: Any, subjects: Subjects, files: Mapping[str, str]) 
     """``given`` is ``clean[key]``, and ``files`` has the subjects' data files by id."""
     ids = [str(each) for each in subjects.ids.tolist()]
     if given is None:
-        if not files:
+        if not all(map(files.__contains__, ids)):
             raise InputError(
-                "confound tables are looked for beside fMRIPrep's files, but these data are not files. Say where they "
-                "are, with confound_tables in clean=: a mapping by id, or a path pattern such as 'motion/{id}.tsv'."
+                "confound tables are looked for beside fMRIPrep's files, but these data are not a file per subject. "
+                "Say where they are, with confound_tables in clean=: a mapping by id, or a path pattern such as "
+                "'motion/{id}.tsv'."
             )
         return lambda position: confounds_beside(files[ids[position]])
     if given is True:

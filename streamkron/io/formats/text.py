@@ -40,7 +40,7 @@ def open_text(path: str, request: Request) -> Opened:
     """One subject. Its columns are time, which runs down the lines unless the labels or ``dims`` say otherwise."""
     table = open_table(path)
     columns = value_columns(table)
-    outline = _survey(table, columns, request)
+    outline = _survey(table, columns)
     across = _time_runs_across(table, columns, outline, request)
     labels = outline.labels if across else [] if table.names is None else list(table.names[columns.start :])
     reader = _TextReader(table, columns, outline.lines, across)
@@ -53,7 +53,7 @@ def open_text_samples(path: str, request: Request) -> Opened:
     """A whole cohort of vectors: a subject per line, with its id first if it has one."""
     table = open_table(path)
     columns = value_columns(table, ids=True)
-    labels = _survey(table, columns, request).labels
+    labels = _survey(table, columns).labels
 
     def slabs() -> Iterator[tuple[Shape, Array]]:
         first = 0
@@ -95,15 +95,15 @@ def _only_counts(labels: Sequence[str]) -> bool:
     return any(all(label == str(number) for number, label in enumerate(labels, first)) for first in (0, 1))
 
 
-def _survey(table: TextTable, columns: range, request: Request) -> _Outline:
-    """Small files are parsed whole, as all are if the bad ones must be found now. Of the others, the last line is."""
+def _survey(table: TextTable, columns: range) -> _Outline:
+    """A small file is parsed whole, to find its faults now. Of a large one, the last line is: it may be cut short."""
     count, labels, last = 0, [], None
     label = 0 if table.text_columns == 0 else table.text_columns - 1
     for last in table.lines():
         count += 1
         if columns.start:
             labels.append(table.cells(last)[label])
-    if request.on_error == "skip" or os.path.getsize(table.path) < MB // 4:
+    if os.path.getsize(table.path) < MB // 4:
         for _ in table.blocks(columns):
             pass
     elif last is not None:

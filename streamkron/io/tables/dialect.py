@@ -44,12 +44,17 @@ def find_dialect(lines: Sequence[Line]) -> Dialect:
         return Dialect("\t", 1) if width == 1 or is_column else Dialect(WHITESPACE, width)
     width, agreeing = found[WHITESPACE]
     if agreeing >= found[best][1] and width > 1:
-        if best == "\t" and width > found[best][0] and not any(map(is_text, " ".join(texts).split()[:_JUDGED])):
+        if best == "\t" and width > found[best][0] and all(map(_mixes_tabs_and_spaces, texts)):
             return Dialect(WHITESPACE, width)
         alike = (line.text for line in lines if len(split(line.text, ",")) == found[best][0])
         if best == "," and all(map(_has_only_decimal_commas, alike)):
             return Dialect(WHITESPACE, width)
     return Dialect(best, found[best][0])
+
+
+def _mixes_tabs_and_spaces(text: str) -> bool:
+    """Between numbers, which are not just digits in groups."""
+    return not any(map(is_text, text.split()[:_JUDGED])) and any(map(is_text, split(text, "\t")))
 
 
 def _has_only_decimal_commas(text: str) -> bool:
@@ -111,6 +116,11 @@ def has_header(rows: Sequence[Sequence[str]]) -> bool:
     if not corner:
         return all(labels) and (any(map(is_text, labels)) or _rising_integers(labels))
     return _counts_above_decimals(rows, 0)
+
+
+def is_units(row: Sequence[str]) -> bool:
+    """Whether the line below the header of a table of numbers belongs to that header."""
+    return all(cell in ("", "-", "–", "—") or is_text(cell) for cell in row)
 
 
 _CORNERS = frozenset({"region", "roi", "parcel", "channel", "label", "name", "node", "voxel", "row", "time", "id"})

@@ -12,7 +12,7 @@ from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import InputError
 from streamkron.core.tree import digest
 from streamkron.core.types import Array
-from streamkron.io.tables.dialect import WHITESPACE, find_dialect, find_start, has_header, split
+from streamkron.io.tables.dialect import WHITESPACE, find_dialect, find_start, has_header, is_units, split
 from streamkron.io.tables.lines import Line, read_lines
 from streamkron.io.tables.numbers import decimal_mark, is_text, to_number
 
@@ -124,6 +124,8 @@ def open_table(path: str | os.PathLike[str], *, header: bool | None = None) -> T
     names = _commented_names(comments.get(lines[0].number - 1), rows, dialect.separator, dialect.width, header)
     if names is None and (has_header(rows) if header is None else header):
         names, rows, lines = rows[0], rows[1:], lines[1:]
+        if header is None and len(rows) > 1 and is_units(rows[0]) and not is_units(rows[1]):
+            rows, lines = rows[1:], lines[1:]
     if not rows:
         raise InputError(f"{path} has a header but no values. Check that it was written whole.")
     used = [
