@@ -14,7 +14,7 @@ import streamkron as sk
 BAND = {"detrend": True, "high_pass": 0.01, "low_pass": 0.1}
 
 
-def timed(work, repeats=2):
+def timed(work, repeats=4):
     """The best time, and the result."""
     times = []
     for _ in range(repeats):
@@ -59,8 +59,8 @@ def tables():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        cleaning("detrend, 24 confounds", 50_000, 200, {"detrend": True})
-        cleaning("and a band-pass", 50_000, 200, BAND)
-        cleaning("and censoring", 50_000, 200, BAND, censor=True)
-        cleaning("band-pass, long series", 10_000, 1200, BAND)
+        cleaning("detrend, 24 confounds", 20_000, 200, {"detrend": True})
+        cleaning("and a band-pass", 20_000, 200, BAND)
+        cleaning("and censoring", 20_000, 200, BAND, censor=True)
+        cleaning("band-pass, long series", 5_000, 1200, BAND)
         tables()

@@ -159,7 +159,9 @@ def _checked(values: Array, what: str) -> Array:
     return np.where(values == "", np.array(np.nan, object), values)
 
 
-def attach_subject_table(subjects: Subjects, table: Any, *, layout: Layout | None = None, partial: bool = False) -> Subjects:
+def attach_subject_table(
+    subjects: Subjects, table: Any, *, layout: Layout | None = None, partial: bool = False
+) -> Subjects:
     """The subjects with a table's columns as coordinates. With ``partial``, those it lacks get missing values."""
     if table is None:
         return subjects

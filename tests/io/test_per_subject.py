@@ -114,6 +114,20 @@ def test_subjects_without_ids_take_rows_in_order(tmp_path):
     assert per_subject(three, write(tmp_path, "group\nno drug\nnew drug\nno drug\n"), "g")[1] == "new drug"
 
 
+def test_row_numbers_do_not_stand_in_for_a_missing_subject(tmp_path):
+    subjects = Subjects.with_ids(["sub-1", "sub-2"])
+    frame = pd.DataFrame({"subject": ["sub-2", "sub-4"], "visit": [2, 1], "y": [0.5, 1.5]}, index=[1, 2])
+    for table in (frame, write(tmp_path, frame.to_csv())):
+        with pytest.raises(sk.InputError, match="no entry for subject 'sub-1'"):
+            per_subject(subjects, table, "y")
+
+
+def test_an_indicator_is_not_taken_for_ids():
+    frame = pd.DataFrame({"patient": [1, 0, 1], "label": [2, 0, 1]})
+    for subjects in (Subjects(3), PEOPLE):
+        np.testing.assert_array_equal(per_subject(subjects, frame, "z"), frame)
+
+
 def test_attached_columns_are_found_by_name(tmp_path):
     subjects = attach_subject_table(PEOPLE, write(tmp_path, CLEAN))
     assert per_subject(subjects, "Age", "y").tolist() == AGES

@@ -46,11 +46,23 @@ def check_selection(wanted: Mapping[str, Any]) -> dict[str, list[str]]:
     return selection
 
 
+def is_bids_folder(path: str) -> bool:
+    """A data set, or one subject's folder of it."""
+    root = os.path.abspath(path)
+    if os.path.isfile(os.path.join(root, "dataset_description.json")):
+        return True
+    return os.path.isdir(root) and next(_walk(root, _is_within_subject(root)), None) is not None
+
+
+def _is_within_subject(folder: str) -> bool:
+    return os.path.basename(folder).startswith(("sub-", "ses-")) or os.path.basename(folder) == "func"
+
+
 def find_series(root: str) -> list[Series]:
     """Only the subjects' own folders are searched: derivatives, sourcedata and work folders hold copies."""
     if not os.path.isdir(root):
         raise InputError(f"{root} is not a folder. Pass the BIDS or fMRIPrep folder, which holds sub-01 and the like.")
-    found = list(_walk(root, os.path.basename(root).startswith(("sub-", "ses-")) or root.endswith("func")))
+    found = list(_walk(root, _is_within_subject(root)))
     if not found:
         inner = [name for name in ("fmriprep", "derivatives/fmriprep") if os.path.isdir(os.path.join(root, name))]
         fix = f"Pass {os.path.join(root, inner[0])}." if inner else "Pass the folder that holds sub-01 and the like."
@@ -61,7 +73,7 @@ def find_series(root: str) -> list[Series]:
 def _walk(folder: str, inside: bool) -> Iterator[Series]:
     for name in sorted(os.listdir(folder)):
         path, (_, suffix, extension) = os.path.join(folder, name), name.rpartition("_bold")
-        if name.startswith("sub-") and suffix and extension in _EXTENSIONS:
+        if inside and name.startswith("sub-") and suffix and extension in _EXTENSIONS:
             yield Series(path, entities_of(name), extension)
         elif (name.startswith("ses-") or name == "func" if inside else name.startswith("sub-")) and os.path.isdir(path):
             yield from _walk(path, True)

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from streamkron.core.types import Array
 from streamkron.io.subjects import PERSON, Subjects
 from streamkron.io.tables.columns import Columns, folded
 
-_ID_NAME = re.compile(r"(participant|subject|subj|sub|person|patient|scan|file)?[\s_.-]*(id|ids|name|label)?")
+_ID_NAME = re.compile(r"ids?|(participant|subject|subj|sub|person|patient|scan|file)([\s_.-]*(ids?|name|label))?")
 _SESSION_NAME = re.compile(r"(session|ses)([\s_.-]*id)?")
 _EXTENSION = re.compile(r"(\.(dtseries|ptseries|func))?\.[a-z0-9]*[a-z][a-z0-9]*(\.gz)?$")
 _ABSENT, _REPEATED = -1, -2
@@ -74,19 +74,38 @@ def join(subjects: Subjects, table: Columns, name: str, *, partial: bool = False
 
 
 def is_id_name(name: str) -> bool:
-    return bool(name) and _ID_NAME.fullmatch(folded(name)) is not None
+    return _ID_NAME.fullmatch(folded(name)) is not None
+
+
+def _holds_ids(table: Columns, column: int) -> bool:
+    """By its name. A column such as "patient" may also be an indicator."""
+    if not is_id_name(table.names[column]):
+        return False
+    distinct = set(map(folded, table.as_text(column)))
+    return len(distinct) == len(table) or not distinct <= {"0", "1", "true", "false", "yes", "no"}
+
+
+def _counts(cells: Iterable[Any], most: int) -> bool:
+    """Whether these could be row numbers, ranks or counts."""
+    return all(re.fullmatch("0|[1-9][0-9]{0,17}", str(cell)) and int(cell) <= most for cell in cells)
 
 
 def _candidates(subjects: Subjects, table: Columns) -> list[_Key]:
-    # Any count or rank could pass for ids that are 0, 1, 2, ..., so there the column's name must agree.
-    counted = subjects.ids.dtype != object and subjects.ids.max() <= subjects.count
+    most = max(len(table), subjects.count)
+    by_name = [_holds_ids(table, column) for column in range(len(table.names))]
+    # Small numbers match ids such as 2 or sub-2 by chance, so they count only where nothing else could be meant.
+    numbered = subjects.named and (_counts(subjects.ids, most) or _counts(subjects.people, most))
+    numbers_count = numbered and table.file is not None and not any(by_name)
     keys = []
-    for column, name in enumerate(table.names):
-        named = is_id_name(name) or (column == 0 and table.has_index)
-        raw = table.raw[column]
-        fractions = raw.dtype.kind == "f" and bool((raw[np.isfinite(raw)] % 1).any())
-        if not fractions and (named or not counted or (subjects.named and table.file is not None)):
-            keys.append(_Key((column,), table.as_text(column), named))
+    for column, raw in enumerate(table.raw):
+        if raw.dtype.kind == "f" and (raw[np.isfinite(raw)] % 1).any():
+            continue
+        cells, named = table.as_text(column), by_name[column]
+        if column == 0 and table.has_index and not named:
+            if table.names[0] or raw.dtype == object or not any(by_name):  # Else it is left over from sorting.
+                keys.append(_Key((column,), cells, True))
+        elif named or numbers_count or (subjects.named and not _counts(cells, most)):
+            keys.append(_Key((column,), cells, named))
     sessions = [column for column, name in enumerate(table.names) if _SESSION_NAME.fullmatch(folded(name))]
     for key in [key for key in keys if key.named_as_id and sessions]:
         pairs = zip(key.cells, table.as_text(sessions[0]), strict=True)
@@ -133,9 +152,8 @@ def _look_up(aliases: list[Sequence[str]], cells: list[str]) -> Array:
 
 
 def _one_of(matches: list[tuple[_Key, Array]], table: Columns) -> tuple[_Key, Array]:
-    named = [match for match in matches if match[0].named_as_id]
-    # A name such as "subject" outranks a DataFrame's unnamed index, which may be left over from sorting.
-    matches = [match for match in named if table.names[match[0].columns[0]]] or named or matches
+    titled = [match for match in matches if table.names[match[0].columns[0]]] or matches
+    matches = [match for match in titled if match[0].named_as_id] or titled
     key, rows = matches[0]
     for other, other_rows in matches[1:]:
         if not np.array_equal(rows, other_rows):
@@ -155,5 +173,5 @@ def _key_columns(table: Columns, key: _Key | None) -> tuple[int, ...]:
 def _by_position(subjects: Subjects, table: Columns, name: str) -> Join:
     if len(table) != subjects.count:
         raise InputError(f"{name} has {len(table):,} entries for {subjects.count:,} subjects. Give one per subject.")
-    ids = tuple(column for column, title in enumerate(table.names) if is_id_name(title) and len(table.names) > 1)
+    ids = tuple(column for column in range(len(table.names)) if len(table.names) > 1 and _holds_ids(table, column))
     return Join(np.arange(subjects.count), (*_key_columns(table, None), *ids[:1]))
