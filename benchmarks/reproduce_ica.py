@@ -1,12 +1,15 @@
 """The simulations of Wang (2015, section 3.4) beside FastICA, and the level and power of the group tests.
 
-    python benchmarks/reproduce_ica.py [separation] [activation] [bandpass] [level] [power] [--runs 100]
+    python benchmarks/reproduce_ica.py [separation] [activation] [bandpass] [level] [power] [real]
+        [--runs 100] [--data FOLDER]
 
 The thesis publishes only plots, so the targets are those of an independent in-memory implementation.
 """
 
 import argparse
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from harness import table, verdict
@@ -18,6 +21,7 @@ from streamkron.linalg.subspaces import match_components
 from streamkron.simulate._ica import COEFFICIENTS, ar_series, ar_sources
 
 HYPOTHESES = ("H00", "H01", "H10", "H11")
+TESTS = ("any", "spectra", "maps", "likelihood ratio", "BIC")
 GROUP = np.repeat([0, 1], 5)
 
 
@@ -36,14 +40,18 @@ def fastica(x, hypothesis, seed):
     """Mixing matrices per group, from the subjects joined end to end."""
     x = x - x.mean(2, keepdims=True)
     parts = [x[:5], x[5:]] if hypothesis[1] == "1" else [x]
-    fits = [FastICA(4, whiten="unit-variance", random_state=seed).fit(np.hstack(part).T).mixing_ for part in parts]
+    fits = []
+    for joined in map(np.hstack, parts):
+        # These data have rank 4, so a few columns span them all, and FastICA is spared a large SVD.
+        basis = np.linalg.svd(joined[:, ::50], full_matrices=False)[0][:, :4] if len(joined) > 4 else np.eye(4)
+        fits.append(basis @ FastICA(4, whiten="unit-variance", random_state=seed).fit(joined.T @ basis).mixing_)
     return fits[0], fits[-1]
 
 
 def distance(maps, data, hypothesis):
-    """Under H11 each group's sources have unit variance, and otherwise the pooled ones."""
+    """Per group. Where groups have their own mixing, their own sources set the scale."""
     own = [data.sources[g == GROUP] if hypothesis[1] == "1" else data.sources for g in (0, 1)]
-    return np.mean([amari(maps[g], data.mixing[g], own[g]) for g in (0, 1)])
+    return [amari(maps[g], data.mixing[g], own[g]) for g in (0, 1)]
 
 
 def separation(runs):
@@ -56,10 +64,11 @@ def separation(runs):
             ours.append(distance(maps, data, hypothesis))
             theirs.append(distance(fastica(data.x.values, hypothesis, seed), data, hypothesis))
             by_bic += model.compare(permutations=19).bic.idxmin().item() == hypothesis
-        ours, theirs = np.median(ours), np.median(theirs)
+        by_group = " and ".join(f"{value:.3f}" for value in np.median(ours, 0))
+        ours, theirs = np.median(np.mean(ours, 1)), np.median(np.mean(theirs, 1))
         met = abs(ours / target - 1) <= 0.2 and theirs > 5 * ours and by_bic >= 0.95 * runs
-        rows.append([hypothesis, ours, target, theirs, f"{by_bic} of {runs}", verdict(met)])
-    table(["design 1", "median Amari", "target, ±20%", "FastICA", "BIC is right", ""], rows)
+        rows.append([hypothesis, ours, by_group, target, theirs, f"{by_bic} of {runs}", verdict(met)])
+    table(["design 1", "median Amari", "by group", "target, ±20%", "FastICA", "BIC is right", ""], rows)
 
 
 def brain(hypothesis, rng):
@@ -168,6 +177,12 @@ def null_cohort(seed, counts, lengths, spread, age_effect=0.0, repeats=1):
     return sk.open_cohort(x, subject_table=table, person="who")
 
 
+def rejections(model, seed, covariates=None):
+    found = model.compare(covariates=covariates, permutations=99, seed=seed)
+    chi_square = found.tests.chi_square_p_value.sel(test="H00-H01")
+    return [*(found.tests.p_value.values[:3] <= 0.05), chi_square <= 0.05, found.bic.idxmin() != "H00"]
+
+
 def level(runs):
     mixed, short, long = (64, 513), (128, 129), (512, 513)
     scenes = {
@@ -183,11 +198,9 @@ def level(runs):
         found = []
         for seed in range(runs):
             model = sk.gpics(null_cohort(seed, *scene), 4, groups="group", restarts=0)
-            tests = model.compare(covariates=covariates, permutations=99, seed=seed)
-            chi_square = tests.tests.chi_square_p_value.sel(test="H00-H01")
-            found.append([*(tests.tests.p_value.values[:3] <= 0.05), chi_square <= 0.05, tests.bic.idxmin() != "H00"])
+            found.append(rejections(model, seed, covariates))
         rows.append([name, *np.mean(found, 0)])
-    table([f"false rejections at 5%, {runs} runs", "any", "spectra", "maps", "likelihood ratio", "BIC"], rows)
+    table([f"false rejections at 5%, {runs} runs", *TESTS], rows)
 
 
 def power(runs):
@@ -200,12 +213,26 @@ def power(runs):
     table([f"truth; verdicts in {runs} runs", *HYPOTHESES, "BIC is right"], rows)
 
 
+def real(runs, data):
+    """Random labels on the EEG of 20 people (Begleiter's, from the UCI repository), five trials each."""
+    trials, found = np.load(data / "eeg_alcohol" / "eeg_trials.npz"), []
+    people = np.unique(trials["subject"], return_inverse=True)[1]
+    cohort = sk.open_cohort(trials["X"], person=people)
+    basis = sk.apvd(cohort, (4, None))
+    for seed in range(runs):
+        labels = (np.random.default_rng(seed).permutation(20) % 2)[people]
+        found.append(rejections(sk.gpics(cohort, 4, groups=labels, basis=basis, restarts=0), seed))
+    table([f"false rejections at 5%, {runs} runs", *TESTS], [["EEG, 10 + 10 people", *np.mean(found, 0)]])
+
+
 if __name__ == "__main__":
     sections = {section.__name__: section for section in (separation, activation, bandpass, level, power)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=", ".join(sections))
+    parser.add_argument("sections", nargs="*", help=", ".join([*sections, "real"]))
     parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     arguments = parser.parse_args()
+    sections["real"] = partial(real, data=arguments.data)
     warnings.simplefilter("ignore")
     for name in arguments.sections or sections:
         sections[name](arguments.runs)

@@ -15,13 +15,15 @@ from streamkron.ica.whittle import Lags
 from streamkron.io.layout import Axis, Layout, label
 from streamkron.io.runs import run_edges
 from streamkron.io.store.table import Table
-from streamkron.stats.courses import Whitening
-from streamkron.stats.lagged import LagSums, PowerSums, subject_samples
+from streamkron.stats.courses import SourcePower, Whitening
+from streamkron.stats.lagged import LagSums, subject_samples
+from streamkron.stats.periodogram import Fourier
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _LONGEST_TRANSFORM = 512
+"""Longer runs are cut into Welch's segments."""
 _SINGULAR_BELOW = 1e-12
 
 
@@ -60,9 +62,10 @@ class Series:
         longest = int(np.diff(self.edges).max())
         length = min(_LONGEST_TRANSFORM, longest + longest % 2)
         each = np.broadcast_to(unmixing, (len(self.groups.names), *unmixing.shape[1:]))
-        sums = self.run.fold(self.inputs, PowerSums(each, length, taper), "Spectra")
-        columns = self.groups.sums(self.frame.lengths)[:, None, None]
-        return np.asarray(sums.sum(0, keepdims=True) / columns.sum() if pooled else sums / columns)
+        fourier = Fourier(length, length, taper, cross=False)
+        sums = self.run.fold(self.inputs, SourcePower(each, fourier), "Spectra")
+        weights = self.groups.sums(fourier.weights(self.edges))[:, None, None]
+        return np.asarray(sums.sum(0, keepdims=True) / weights.sum() if pooled else sums / weights)
 
     def require_full_rank(self, lags: Lags, *, each_group: bool) -> None:
         rounding = self.table.read("rounding").max(0)

@@ -10,6 +10,8 @@ from streamkron.core.statistic import Emitter
 from streamkron.core.types import Array, Shape
 from streamkron.stats.centring import Centring, strip_bytes
 from streamkron.stats.lagged import centred_runs
+from streamkron.stats.periodogram import Fourier
+from streamkron.stats.scatter import ArraySum
 
 _WITHIN = Centring(within=True)
 _DEPENDENT_BELOW = 64
@@ -85,6 +87,26 @@ class Whitening(Emitter):
 
     def emitted_bytes(self, shape: Shape) -> int:
         return 8 * int(np.prod(shape))
+
+
+@dataclass
+class SourcePower(ArraySum):
+    """Per group, the summed squared transforms of the sources: that group's ``unmixing`` times the series."""
+
+    unmixing: Array
+    fourier: Fourier
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.unmixing), *self.fourier.shape(self.unmixing.shape[1])
+
+    def add(self, state: Array, batch: Batch) -> Array:
+        for subjects, rows, squares in self.fourier.squares(self.unmixing[batch["group"]] @ batch.x, batch["edges"]):
+            np.add.at(state[:, rows], batch["group"][subjects], squares)
+        return state
+
+    def workspace(self, shape: Shape) -> int:
+        return self.fourier.workspace(shape) + 8 * shape[0] * shape[1] * (shape[1] + shape[2])
 
 
 @dataclass

@@ -86,35 +86,6 @@ class LagSums(ArraySum):
 
 
 @dataclass
-class PowerSums(ArraySum):
-    """Per group, the periodograms of ``unmixing`` times the series, each weighted by its number of columns.
-
-    A run longer than ``length`` is cut into equal parts, and a shorter one is padded.
-    """
-
-    unmixing: Array
-    """One matrix per group."""
-    length: int
-    taper: float
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return *self.unmixing.shape[:2], self.length // 2 + 1
-
-    def add(self, state: Array, batch: Batch) -> Array:
-        sources = self.unmixing[batch["group"]] @ centred_runs(batch.x, batch["edges"])
-        for members, run in distinct_runs(batch["edges"]):
-            for part in np.array_split(sources[members, :, run], -(-(run.stop - run.start) // self.length), axis=2):
-                window = cosine_taper(part.shape[2], self.taper)
-                power = np.abs(np.fft.rfft(part * window, self.length)) ** 2 / np.mean(window**2)
-                np.add.at(state, batch["group"][members], power)
-        return state
-
-    def workspace(self, shape: Shape) -> int:
-        return 48 * int(np.prod(shape)) + 8 * shape[0] * shape[1] ** 2
-
-
-@dataclass
 class FilteredProducts(Emitter):
     """Emits three reductions of ``subject_lags`` of the sources, ``unmixing`` times the series.
 
