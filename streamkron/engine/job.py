@@ -16,7 +16,7 @@ from streamkron.core.statistic import Statistic
 from streamkron.core.types import Array
 from streamkron.engine.inputs import Inputs
 from streamkron.engine.plan import Plan, Task, subject_spans
-from streamkron.io.checksum import crc32c
+from streamkron.io.checksum import row_checksums
 from streamkron.io.reader import equal_lengths, row_blocks
 from streamkron.io.store.segments import MemorySegment, write_segment
 from streamkron.io.store.table import Part, pad
@@ -151,16 +151,21 @@ class Job:
 
 
 def add_checksums(sums: Array, batch: Batch, dtype: Any = np.float32) -> None:
-    """Continue each subject's checksum. In float32, the same numbers match whatever type holds them."""
+    """Continue each subject's checksum. In float32, the same numbers match whatever type holds them.
+
+    A subject's single values come first, then its cohorts row by row, so that row blocks give the same result.
+    """
     for piece in batch.pieces():
-        running = sums[piece.subjects.start - batch.subjects.start :][: len(piece)]
-        for name, values in piece.arrays.items():
-            own_rows = values is piece.x
-            if values.dtype.kind in "fiub" and (own_rows or piece.row_offset == 0) and not name.startswith("_"):
-                values = values[:, piece.halo[0] : piece.halo[0] + piece.shape[1]] if own_rows else values
+        count, own = len(piece), slice(piece.halo[0], piece.halo[0] + piece.shape[1])
+        arrays = [v for name, v in piece.arrays.items() if v.dtype.kind in "fiub" and not name.startswith("_")]
+        by_rows = [values[:, own] for values in arrays if values.ndim == 3 and values.shape[1] == piece.x.shape[1]]
+        whole = [v for v in arrays if piece.row_offset == 0 and (v.ndim != 3 or v.shape[1] != piece.x.shape[1])]
+        running = sums[piece.subjects.start - batch.subjects.start :][:count]
+        for group in ([values.reshape(count, 1, -1) for values in whole], by_rows):
+            if group:
                 with np.errstate(over="ignore"):
-                    flat = np.ascontiguousarray(values, dtype).reshape(len(piece), -1)
-                running[:] = list(map(crc32c, flat, running.tolist()))
+                    joined = group[0] if len(group) == 1 else np.concatenate(group, 2, dtype=dtype)
+                    running[:] = row_checksums(np.ascontiguousarray(joined, dtype).reshape(count, -1), running)
 
 
 class _Emitted:

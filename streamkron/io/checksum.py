@@ -11,3 +11,8 @@ def crc32c(data: Any, start: int = 0) -> int:
     if isinstance(data, memoryview | bytearray):
         data = np.frombuffer(data, np.uint8)
     return int(google_crc32c.extend(start, data))
+
+
+def row_checksums(rows: Any, starts: Any) -> list[int]:
+    """``crc32c`` of each row of a contiguous matrix, with no Python call per row."""
+    return list(map(google_crc32c.extend, starts.tolist(), rows))

@@ -193,7 +193,7 @@ def _check_mergeable(model: Model[Any], first: Model[Any], number: int) -> None:
     who = f"model {number}"
     ours, theirs = (
         {
-            "method": each.method.name,
+            "function": each.method.name,
             **each.method.stored(),
             **{k: v for k, v in each.reading.items() if "mask" not in k},
         }

@@ -56,7 +56,7 @@ def fit(method: Method[Any, Solution], options: RunOptions, /, **arguments: Any)
 
 def _first_fit(run: Run, method: Method[Any, Solution], data: Data) -> Model[Solution]:
     inputs = method.bind(data)
-    begin(run, {"method": method.name, **method.settings(), **data.reading()})
+    begin(run, {"function": method.name, **method.settings(), **data.reading()})
     method = method.plan(run, inputs)
     method.check(run, inputs.frame)
     inputs = method.prepare(stamped(run, method, inputs))
@@ -84,7 +84,7 @@ def _fit_again(run: Run, asked: Method[Any, Any], arguments: dict[str, Any], old
             )
 
     method, data = old.method, Data(arguments, old.frame)
-    refuse_other({"method": method.name, **method.settings()}, {"method": asked.name, **asked.settings()})
+    refuse_other({"function": method.name, **method.settings()}, {"function": asked.name, **asked.settings()})
     inputs = method.bind(data)
     refuse_other(old.reading, data.reading())
     begin(run, old.settings())

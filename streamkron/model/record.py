@@ -42,7 +42,7 @@ class Model(Generic[Solution]):
     version: str = __version__
 
     def settings(self) -> dict[str, Tree]:
-        return {"method": self.method.name, **self.method.settings(), **self.reading}
+        return {"function": self.method.name, **self.method.settings(), **self.reading}
 
     def ancestry(self) -> tuple[str, ...]:
         return (*self.lineage[-_REMEMBERED:], self.identity)

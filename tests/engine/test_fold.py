@@ -190,3 +190,19 @@ def test_a_fold_with_a_store_reads_only_what_is_new(tmp_path):
     assert counts.squares == pytest.approx(np.square(X).sum())
     with pytest.raises(sk.InputError, match="kind='Counting'"):
         sk.fold(X, Neighbours(), out=tmp_path / "fold")
+
+
+def test_checksums_do_not_depend_on_the_row_blocks():
+    from streamkron.engine.inputs import Inputs
+    from streamkron.engine.run import Run
+
+    def checksums(y, batch_bytes):
+        statistic = Neighbours()
+        statistic.batch_bytes = batch_bytes
+        inputs = Inputs.of(x=sk.open_cohort(X)._opened, y=sk.open_cohort(y)._opened).with_values(w=W)
+        with Run() as run:
+            return run.collect(inputs, statistic, checksums=True).checksums
+
+    changed = Y.copy()
+    changed[3, -1, -1] += 1
+    assert np.flatnonzero(checksums(Y, 10**6) != checksums(changed, 300)).tolist() == [3]

@@ -1,0 +1,103 @@
+"""What the estimators share: parameters taken from a function, and scikit-learn's rules for input."""
+
+import inspect
+from collections.abc import Callable
+from inspect import Parameter
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from streamkron.core.errors import InputError
+from streamkron.core.types import Array
+
+_DATA = ("source", "matrix", "x", "y", "z", "clusters", "groups", "covariates", "basis", "samples", "options")
+"""Arguments that go with the data, or that scikit-learn's layout of the data settles."""
+_RUNNING = ("memory", "workers")
+_DEFAULT_RANK = 2
+
+
+def _constructor(function: Callable[..., Any]) -> Callable[..., None]:
+    """An ``__init__`` with the function's own settings and defaults, so that the two cannot drift apart."""
+    parameters = [
+        parameter.replace(default=_DEFAULT_RANK) if parameter.default is Parameter.empty else parameter
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name not in _DATA
+    ]
+    parameters += [Parameter(name, Parameter.KEYWORD_ONLY, default=None) for name in _RUNNING]
+    signature = inspect.Signature(parameters)
+
+    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        vars(self).update(bound.arguments)
+
+    own = signature.replace(parameters=[Parameter("self", Parameter.POSITIONAL_OR_KEYWORD), *parameters])
+    vars(__init__)["__signature__"] = own
+    return __init__
+
+
+class Estimator(BaseEstimator):  # type: ignore[misc]
+    _function: ClassVar[Callable[..., Any]]
+    _matrices: ClassVar[bool] = True
+    """Whether X may hold a matrix per sample."""
+    _tables: ClassVar[bool] = False
+    """Whether X may be scikit-learn's usual table."""
+    _least_samples: ClassVar[int] = 1
+    model_: Any
+
+    def __init_subclass__(cls, function: Callable[..., Any] | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if function is not None:
+            cls._function = staticmethod(function)
+            cls.__init__ = _constructor(function)  # type: ignore[method-assign]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = self._tables, self._matrices
+        return tags
+
+    def _source(self, X: Any, *, reset: bool = False) -> Any:
+        """Arrays pass scikit-learn's checks. Any other source, such as a list of files, passes as it is."""
+        if not reset:
+            check_is_fitted(self, "model_")
+        lazy = hasattr(X, "dims") or hasattr(X, "chunks")
+        if self._matrices and (lazy or not (hasattr(X, "__array__") or hasattr(X, "nnz") or _is_table(X))):
+            return X
+        least = self._least_samples if reset else 1
+        X = validate_data(self, X, reset=reset, allow_nd=self._matrices, dtype="numeric", ensure_min_samples=least)
+        if X.ndim == 2 and not self._tables:
+            raise InputError(
+                f"{type(self).__name__} takes a matrix per sample, but X has shape {X.shape}. "
+                "Reshape it to (samples, rows, columns)."
+            )
+        return X
+
+    def _fit(self, *data: Any, **named: Any) -> Self:
+        self.model_ = type(self)._function(*data, **named, **self.get_params(deep=False), progress=False)
+        if "max_iter" in self.get_params(deep=False):
+            self.n_iter_ = max(1, int(np.max(getattr(self.model_, "iterations", self.model_.passes))))
+        return self
+
+    def _update(self, *data: Any, **named: Any) -> Self:
+        self.model_ = self.model_.update(*data, **named, **self._running())
+        return self
+
+    def _running(self) -> dict[str, Any]:
+        return {"progress": False, **{name: getattr(self, name) for name in _RUNNING}}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+
+def _is_table(X: Any) -> bool:
+    """Nested lists of numbers, as opposed to a list of matrices or of files."""
+    first = X[0] if isinstance(X, list | tuple) and X else None
+    return isinstance(first[0] if isinstance(first, list | tuple) and first else first, float | int)
+
+
+def features(values: Any, *, left_out: bool = False) -> Array:
+    """One row per sample. With ``left_out``, the entries that are NaN because of a mask are dropped."""
+    table = np.array(values, float).reshape(len(values), -1)
+    return table[:, ~np.isnan(table).all(axis=0)] if left_out else table
