@@ -78,3 +78,15 @@ def test_refuses_other_kinds_and_models_without_maps(model, scans):
         model.connectivity(scans, kind="corelation")
     with pytest.raises(sk.InputError, match="needs a left basis"):
         sk.apvd(scans, (None, 3)).connectivity(scans)
+
+
+@pytest.mark.parametrize("kind", ["correlation", "partial"])
+def test_the_matrices_are_a_source_for_bilinear(kind):
+    rng = np.random.default_rng(0)
+    coupling, courses = rng.uniform(-1, 1, 80), rng.normal(size=(80, 3, 300))
+    courses[:, 1] += coupling[:, None] * courses[:, 0]
+    scans = np.linalg.qr(rng.normal(size=(20, 3)))[0] * [9, 3, 1] @ courses
+    labelled = xr.DataArray(scans, {"score": ("subject", coupling)}, ("subject", "voxel", "time"))
+    matrices = sk.apvd(labelled, (3, None)).connectivity(labelled, kind=kind)
+    fitted = sk.bilinear(matrices[:60], "score", ridge=1e-3)
+    assert np.corrcoef(fitted.predict(matrices[60:]), coupling[60:])[0, 1] > 0.95
