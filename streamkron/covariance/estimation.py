@@ -101,7 +101,7 @@ class Estimation:
         for mode, (marginal, structure) in enumerate(zip(sample.marginals, self.structures, strict=True)):
             # The scale goes to the first factor. The others have a mean variance of 1.
             scale = sample.freedom * math.prod(shape) / shape[mode] * (variance if mode and variance > 0 else 1)
-            factor = self._moment(marginal / scale, mode, sample.freedom)
+            factor = self._moment(marginal / scale, mode, sample)
             whitens = factor.rank < shape[mode] or (settings.method == "mle" and structure == "unstructured")
             moments.append(factor)
             bases.append(factor if whitens else None)
@@ -119,12 +119,16 @@ class Estimation:
             )
         return Start(moments, bases)
 
-    def _moment(self, marginal: Array, mode: int, freedom: int) -> Factor:
+    def _moment(self, marginal: Array, mode: int, sample: Sample) -> Factor:
+        shape, freedom = [axis.used for axis in self.axes], sample.freedom
         settings, axis, structure = self.settings, self.axes[mode], self.structures[mode]
         spectrum, rank = Spectrum.of(marginal), settings.ranks(len(self.axes))[mode]
         can_reduce = structure == "unstructured" and settings.method != "rff"
         if can_reduce and settings.rank == "auto" and spectrum.scales.any():
             rank = spectrum.effective_rank
+            if rank < axis.used and rank >= freedom * math.prod(shape) // axis.used:  # The subjects set it.
+                settings.require_subjects(shape, sample.subjects, sample.subjects - freedom)
+                rank = None
         if rank is not None and rank < axis.used and spectrum.scales.any():
             if rank > spectrum.effective_rank:
                 raise InputError(
@@ -141,7 +145,7 @@ class Estimation:
                 return factorise(closest(marginal, structure), mode)
             except Singular:
                 raise diagnosis.structure_error(axis, structure, spectrum) from None
-        enough = freedom >= freedom_for_scatter([each.used for each in self.axes], mode)
+        enough = freedom >= freedom_for_scatter(shape, mode)
         if enough or settings.method in ("mle", "moments"):
             raise diagnosis.collinear_error(self.axes, mode, spectrum, can_reduce)
         return factorise(closest(marginal, "diagonal"), mode)  # Few subjects explain it, and the method copes.
@@ -157,8 +161,12 @@ class Estimation:
     def refined(
         self, iterate: Callable[[bool, Iterated | None, Stopping], Iterated], sample: Sample, start: Start
     ) -> Iterated:
+        def counting_on(by_passes: bool, earlier: Iterated | None, stop: Stopping) -> Iterated:
+            found = iterate(by_passes, earlier, stop)
+            return found if earlier is None else found._replace(sweeps=earlier.sweeps + found.sweeps)
+
         return accurately(
-            iterate,
+            counting_on,
             lambda found: sample.cancellation * comoment_loss(start.restored(found.factors)),
             _loss(sample, start),
             self.settings.tol,

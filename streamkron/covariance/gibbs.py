@@ -44,10 +44,30 @@ def inverse_wishart(rng: np.random.Generator, df: float, scale: Factor) -> Facto
     return Factor(root @ root.T, root, lower @ scale.whitener, 2 * float(np.log(root.diagonal()).sum()))
 
 
+def generalised_inverse_gaussian(rng: np.random.Generator, power: float, spread: float) -> float:
+    """A draw of ``scipy.stats.geninvgauss(power, spread)``, whose own sampler takes longer than a whole sweep.
+
+    Its logarithm has a log-concave density, so a flat top and two tangents enclose it, for rejection sampling.
+    """
+    mode, reach = math.asinh(power / spread), math.acosh(1 + 1 / math.hypot(power, spread))
+
+    def log_density(at: float) -> float:
+        return power * (at - mode) - spread * (math.cosh(at) - math.cosh(mode)) if abs(at) < 700 else -math.inf
+
+    edges = mode - reach, mode + reach
+    slopes = [power - spread * math.sinh(edge) for edge in edges]
+    tails = [math.exp(log_density(edge)) / abs(slope) for edge, slope in zip(edges, slopes, strict=True)]
+    while True:
+        place, at, envelope = rng.uniform(0, sum(tails) + 2 * reach), rng.uniform(*edges), 0.0
+        if place < sum(tails):
+            side, depth = int(place >= tails[0]), rng.standard_exponential()
+            at, envelope = edges[side] - depth / slopes[side], log_density(edges[side]) - depth
+        if envelope - rng.standard_exponential() <= log_density(at):
+            return math.exp(at)
+
+
 def sweep(rng: np.random.Generator, factors: list[Factor], priors: Sequence[Prior], freedom: int) -> Steps[float]:
     """Redraws ``factors`` in place. Returns the sum of squares of the residuals that they whiten."""
-    from scipy.stats import geninvgauss
-
     for mode, prior in enumerate(priors):
         total = yield whitening_others(factors, mode)
         fibres = freedom * dimension(factors) // factors[mode].rank
@@ -57,7 +77,7 @@ def sweep(rng: np.random.Generator, factors: list[Factor], priors: Sequence[Prio
     for mode in range(1, len(priors)):
         power = (factors[mode].rank * priors[mode].df - factors[0].rank * priors[0].df) / 2
         a, b = (float(np.vdot(priors[k].scale, factors[k].precision)) for k in (mode, 0))
-        shift = math.sqrt(b / a) * geninvgauss.rvs(power, math.sqrt(a * b), random_state=rng)
+        shift = math.sqrt(b / a) * generalised_inverse_gaussian(rng, power, math.sqrt(a * b))
         factors[0], factors[mode] = factors[0].scaled(shift), factors[mode].scaled(1 / shift)
     return squares
 

@@ -120,7 +120,7 @@ class MultilinearRegression(SeparableResult):
         if mean.predictor_mean is None:
             return ["additive mean", *super()._summary()]
         shape = " × ".join(f"{axis.used:,}" for axis in self._predictor_axes)
-        return [f"{'separable' if mean.factors else 'full'} coefficient, on {shape} predictors", *super()._summary()]
+        return [f"{'separable' if mean.factors else 'full'} coefficient, on x of size {shape}", *super()._summary()]
 
     @property
     def _response_axes(self) -> tuple[Axis, ...]:

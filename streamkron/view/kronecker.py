@@ -24,11 +24,11 @@ def plot_covariance(result: "xr.Dataset", axes: Mapping[str, Axis]) -> "Figure":
     grid = figure.add_gridspec(len(axes), 2 + penalised + tuned)
     for line, (role, axis) in enumerate(axes.items()):
         covariance = result[f"{role}_covariance"].values
-        draw_correlation(figure.add_subplot(grid[line, 0]), covariance, axis)
+        _draw_correlation(figure.add_subplot(grid[line, 0]), covariance, axis)
         _draw_deviations(figure.add_subplot(grid[line, 1]), covariance, axis)
         if penalised:
             coefficients = np.where(np.tri(axis.size, k=-1), -result[f"{role}_cholesky"].values, np.nan)
-            draw_matrix(figure.add_subplot(grid[line, 2]), coefficients, axis, axis, "regression on earlier entries")
+            _draw_matrix(figure.add_subplot(grid[line, 2]), coefficients, axis, axis, "regression on earlier entries")
     if tuned:
         _draw_tuning(figure.add_subplot(grid[:, -1]), result)
     return figure
@@ -48,17 +48,23 @@ def plot_regression(
             draw_profile(ax, np.asarray(matrix)[:, 0], rows)
             ax.set_title(plain(title), fontsize="medium")
         else:
-            draw_matrix(ax, matrix, rows, columns, title)
+            _draw_matrix(ax, matrix, rows, columns, title)
     for band in errors:
         for ax, (role, axis) in zip(band.subplots(1, len(axes), squeeze=False)[0], axes.items(), strict=True):
-            draw_correlation(ax, result[f"{role}_covariance"].values, axis, "correlation of the errors")
+            _draw_correlation(ax, result[f"{role}_covariance"].values, axis, "correlation of the errors")
     return figure
 
 
-def draw_correlation(ax: Any, covariance: Any, axis: Axis, title: str = "correlation") -> None:
+def _draw_correlation(ax: Any, covariance: Any, axis: Axis, title: str = "correlation") -> None:
     scales = np.sqrt(np.diagonal(covariance))
     scales = np.where(scales > 0, scales, np.nan)
-    draw_matrix(ax, covariance / scales / scales[:, None], axis, axis, title)
+    _draw_matrix(ax, covariance / scales / scales[:, None], axis, axis, title)
+
+
+def _draw_matrix(ax: Any, matrix: Any, rows: Axis, columns: Axis, title: str) -> None:
+    draw_matrix(ax, matrix, rows, columns, title)
+    if any(len(text.get_text()) > 3 for text in ax.get_xticklabels()):  # Square panels are too narrow for them.
+        ax.tick_params("x", labelrotation=90)
 
 
 def _draw_deviations(ax: Any, covariance: Any, axis: Axis) -> None:
@@ -75,5 +81,6 @@ def _draw_tuning(ax: Any, result: "xr.Dataset") -> None:
     ax.plot(np.argmin(excess.min(1)), 0, "k*", markersize=12)
     label_axis(ax.xaxis, Axis("shrinkage", len(rows), {"shrinkage": rows}))
     ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(-1, 2 * max(10, excess[np.isfinite(excess)].max()))
     ax.set_title("held-out deviance above the best", fontsize="medium")
     ax.legend(title="smoothing", frameon=False, fontsize="small")

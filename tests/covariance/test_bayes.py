@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 import streamkron as sk
 from streamkron.covariance.factor import factorise
-from streamkron.covariance.gibbs import inverse_wishart
+from streamkron.covariance.gibbs import generalised_inverse_gaussian, inverse_wishart
 from streamkron.covariance.mixing import effective_size, r_hat
 from tests.covariance.designs import ar1, draw, gap, product
 
@@ -21,6 +21,13 @@ def test_inverse_wishart_is_scipys():
     ours = np.array([inverse_wishart(rng, 4.5, factorise(scale, 0)).covariance for _ in range(1500)])
     theirs = stats.invwishart(4.5, scale).rvs(1500, random_state=1)
     assert stats.ks_2samp(ours.reshape(-1, 9), theirs.reshape(-1, 9)).pvalue.min() > 0.005
+
+
+@pytest.mark.parametrize(("power", "spread"), [(0, 0.05), (-5, 3), (0.5, 0.3), (400, 900)])
+def test_the_scale_is_drawn_as_scipy_does(power, spread):
+    rng = np.random.default_rng(0)
+    ours = [generalised_inverse_gaussian(rng, power, spread) for _ in range(10_000)]
+    assert stats.ks_2samp(ours, stats.geninvgauss(power, spread).rvs(10_000, random_state=1)).pvalue > 0.01
 
 
 def test_the_posterior_agrees_with_importance_sampling_from_the_prior():

@@ -186,6 +186,8 @@ def test_too_few_subjects():
         fit(unreadable)
     with pytest.raises(sk.InputError, match="needs 6 subjects"):
         fit(np.full((5, 5, 3), np.inf), groups=[1, 1, 2, 2, 3])
+    with pytest.raises(sk.InputError, match="needs 12 subjects"):
+        fit(draw(3, 20, 2), rank="auto")
     with pytest.warns(sk.DataWarning, match="one of many"):
         fit(draw(2, 4, 4))
     assert fit(draw(3, 5, 3), column="ar1", row="ar1").converged
@@ -291,4 +293,4 @@ def test_commands(tmp_path, capsys):
     assert main(["multilinear", source, "--x", "y,cluster", "--rank", "none,5"]) == 0
     printed = capsys.readouterr().out
     assert "edge of its grid" in printed
-    assert "on 2 predictors" in printed
+    assert "on x of size 2" in printed
