@@ -14,7 +14,7 @@ from streamkron.engine.inputs import Frame, Inputs, join_frames, join_inputs
 from streamkron.engine.run import Run, RunOptions
 from streamkron.io.conform import check_same_space
 from streamkron.io.store.result_copy import copied_identity
-from streamkron.io.subjects import PERSON, as_ids, find
+from streamkron.io.subjects import PERSON, Subjects, as_ids, find
 from streamkron.model.data import Data
 from streamkron.model.fitting import changed_subjects, combine, solve, stamped, summarise, summary_of
 from streamkron.model.method import Method, Solution
@@ -50,8 +50,7 @@ def update(model: Model[Solution], arguments: Mapping[str, Any], source: Any, op
         new = new.with_subjects(new.subjects.numbered_from(offset))
         frame = join_frames([before, new.frame])
         frame.subjects.check_unique("The model has it already. Leave it out, or drop it first to replace it.")
-        if step and step == model.step:
-            raise InputError("the last update added these very subjects: they would be counted twice. Leave them out.")
+        _refuse_the_same_data(before.subjects, new.subjects)
         method.check(run, frame)
         everyone, origins, stale = None, model.origins, False
         if why := method.needs_data():
@@ -67,6 +66,20 @@ def update(model: Model[Solution], arguments: Mapping[str, Any], source: Any, op
         reused = np.concatenate([np.arange(before.count), np.full(new.frame.count, -1)])
         origins = (*origins, data.origin(offset))
         return solve(run, method, frame, summary, _lend(everyone), model, reused, origins=origins, step=step)
+
+
+def _refuse_the_same_data(old: Subjects, new: Subjects) -> None:
+    """Unnamed subjects have no ids to give a repeat away, but their fingerprints do."""
+    if old.stamps is None or new.stamps is None or (old.named and new.named):
+        return
+    again = np.isin(new.stamps, old.stamps) & (new.stamps != 0)
+    # A few small subjects may have the same values by chance, but a repeated source matches in bulk.
+    if again.sum() >= min(100, min(old.count, new.count) / 4):
+        raise InputError(
+            f"the new subjects at position {listing(np.flatnonzero(again))} have the same data as some that the model "
+            "has, and would be counted twice. Leave them out; to take in a store that has grown, repeat the fit's call "
+            "with its out=. If they really are other subjects, give all the subjects ids."
+        )
 
 
 def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> Model[Solution]:
@@ -147,6 +160,8 @@ def merge(models: Sequence[Model[Solution]], sources: Sequence[Any] | None, opti
     frames, offsets = [first.frame], [0]
     for model in models[1:]:
         subjects = model.frame.subjects
+        for earlier in frames:
+            _refuse_the_same_data(earlier.subjects, subjects)
         offsets.append(0 if subjects.named else max(frame.subjects.next_number for frame in frames))
         frames.append(replace(model.frame, subjects=subjects.numbered_from(offsets[-1])))
     frame = join_frames(frames)

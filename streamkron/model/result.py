@@ -128,7 +128,7 @@ class Result(Generic[Solution]):
 
     def plot(self) -> "Figure":
         """Draw what is worth a first look."""
-        raise NotImplementedError
+        raise InputError(f"a result of {self.method} has no plot.")
 
     def report(self, path: Path) -> None:
         """Write one self-contained HTML page."""

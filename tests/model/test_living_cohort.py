@@ -177,6 +177,11 @@ def test_unnamed_subjects_are_numbered_on_and_never_added_twice(tmp_path):
     assert model.subjects == [0, 1, *range(3, 12)]
     with pytest.raises(sk.InputError, match="counted twice"):
         sk.load(out).update(new, out=out)
+    with pytest.raises(sk.InputError, match="counted twice"):
+        sk.merge([model, sk.apvd(new, 3)])
+    zarr.open_array(new).append(DATA[:3])
+    with pytest.raises(sk.InputError, match=r"position 0, 1, 2, 3 have the same data.*store that has grown"):
+        model.with_rank(3).update(new)
     assert sk.merge([model, sk.apvd(DATA[:2], 3)]).subjects[-3:] == [11, 12, 13]
 
 

@@ -112,7 +112,7 @@ class Table:
 
     def portable(self) -> "Table":
         """The same entries, with those in a temporary folder loaded into memory."""
-        loaded = {
+        loaded: dict[Segment, Segment] = {
             segment: MemorySegment({name: segment.load(name) for name in segment.arrays})
             for segment in {part.segment for part in self.parts}
             if not isinstance(segment, MemorySegment) and segment.scratch is not None
