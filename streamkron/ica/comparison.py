@@ -147,6 +147,6 @@ def _warn_of_lengths(series: Series) -> None:
     if means.max() > _LENGTH_RATIO * means.min():
         warn(
             f"the groups' runs differ in mean length, from {means.min():.0f} to {means.max():.0f}. That biases the "
-            "likelihood ratio and BIC. The permutation tests allow for it, but not for what filtering does to "
-            "runs of different lengths: if in doubt, cut them to one length."
+            "likelihood ratio and BIC. The permutation tests allow for it, but are then only approximate: if in "
+            "doubt, cut the runs to one length."
         )

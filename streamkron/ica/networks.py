@@ -13,6 +13,7 @@ from streamkron.ica.groups import EACH_SUBJECT, bind_with_groups, codes_among, g
 from streamkron.io.cohort import Cohort
 from streamkron.io.layout import label
 from streamkron.io.opening import as_cohort
+from streamkron.io.per_subject import coordinate_names
 from streamkron.lowrank.connectivity import connectivity
 from streamkron.model.method import Solution
 from streamkron.model.result import Result
@@ -130,7 +131,8 @@ class Networks(Result[Solution]):
         if not self._own_maps or groups is not None:
             return groups
         subjects, fitted = cohort._opened.subjects, self._frame.subjects
-        if (name := self._model.coordinate_names.get("groups")) in subjects.coords:
+        name = self._model.coordinate_names.get("groups")
+        if name is not None and coordinate_names(subjects, name) is not None:
             return name
         positions = fitted.positions_of(subjects.ids)
         if not subjects.named or (positions < 0).any():
