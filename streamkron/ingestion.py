@@ -40,7 +40,7 @@ def ingest(
     client: Any = None,
     progress: bool | None = None,
 ) -> Cohort:
-    """Copy a source into a cohort store, which methods read fastest and plain ``xarray.open_zarr`` opens.
+    """Copy a source into a checksummed cohort store, which plain ``xarray.open_zarr`` opens.
 
     If the store exists, the subjects are appended: aligned by label, and masked and cleaned as the first were.
     A call is one commit, so readers see all its subjects or none. After a kill, the same call finishes the job.

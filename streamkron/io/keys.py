@@ -3,7 +3,11 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamkron.core.sizes import MB
 
 
 class Span(NamedTuple):
@@ -52,6 +56,23 @@ class LocalKeys(Keys):
                 if start:
                     file.seek(start if start > 0 else max(0, os.fstat(file.fileno()).st_size + start))
                 return file.read(-1 if count is None else count)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def get_each(self, spans: Iterable[Span | None], ahead: int) -> Iterator[Any]:
+        return (span and self._get_buffer(span) for span in spans)
+
+    def _get_buffer(self, span: Span) -> Any:
+        """A large value goes into numpy's memory, which has huge pages: bytes would cost a fault every 4 kB."""
+        try:
+            with open(os.path.join(self.location, span.key), "rb") as file:
+                length = os.fstat(file.fileno()).st_size
+                start = file.seek(min(length, span.start if span.start >= 0 else max(0, length + span.start)))
+                size = length - start if span.size is None else min(span.size, length - start)
+                if size < MB:
+                    return file.read(size)
+                buffer = np.empty(size, np.uint8).data
+                return buffer[: file.readinto(buffer)]
         except (FileNotFoundError, NotADirectoryError):
             return None
 

@@ -51,14 +51,17 @@ class RemoteKeys(Keys):
 
         # A cached listing would hide chunks that were added or removed since.
         options = {**self.options, "use_listings_cache": False}
-        if self.url.startswith(("s3://", "s3a://")):
+        if is_s3 := self.url.startswith(("s3://", "s3a://")):
             require("s3fs", "remote", "reading from S3")
-            # botocore's retries would multiply with ours.
+            options.setdefault("max_concurrency", 1)  # Splitting a chunk would first cost a request for its size.
+            # The retries of botocore and of s3fs would multiply with ours.
             options["config_kwargs"] = {"retries": {"total_max_attempts": 1}, **options.get("config_kwargs", {})}
         try:
             fs, root = fsspec.core.url_to_fs(self.url, **options)
         except (ImportError, ValueError, TypeError) as error:
             raise InputError(f"{self.location} cannot be opened: {self._describe(error)}.") from None
+        if is_s3:
+            fs.retries = 1
         return fs, root.rstrip("/")
 
     def _describe(self, error: BaseException) -> str:

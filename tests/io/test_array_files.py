@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 
 import h5py
+import nibabel as nib
 import numpy as np
 import pytest
 import scipy.io
@@ -33,6 +34,39 @@ def test_every_format_gives_the_same_bases(tmp_path, name):
     reader = pickle.loads(pickle.dumps(reader_of(whole)))
     np.testing.assert_array_equal(reader.read(slice(1, 4), slice(7, 33)), VALUES[1:4, 7:33])
     assert len(set(stamps(each))) == 5
+
+
+def test_scans_tables_and_pictures_give_the_same_bases_too(tmp_path):
+    values = (128 + 10 * VALUES).round().clip(0, 255).astype(np.uint8)
+    brain = nib.cifti2.BrainModelAxis.from_mask(np.ones(40), "cortex_left")
+    series = nib.cifti2.SeriesAxis(0, 1, 12)
+
+    def volume(kind):
+        return lambda path, matrix: nib.save(kind(matrix.reshape(40, 1, 1, 12), np.eye(4)), path)
+
+    def gifti(path, matrix):
+        nib.save(nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(frame) for frame in matrix.T.astype("f4")]), path)
+
+    writers = {
+        "nii": volume(nib.Nifti2Image),
+        "nii.gz": volume(nib.Nifti1Image),
+        "img": volume(nib.AnalyzeImage),
+        "mgz": volume(nib.MGHImage),
+        "dtseries.nii": lambda path, matrix: nib.save(nib.Cifti2Image(matrix.T, (series, brain)), path),
+        "func.gii": gifti,
+        "csv": lambda path, matrix: np.savetxt(path, matrix.T, "%d", ","),
+        "1D": lambda path, matrix: np.savetxt(path, matrix.T, "%d"),
+        "png": lambda path, matrix: Image.fromarray(matrix).save(path),
+    }
+    left = dense_apvd(values, 3)[0]
+    for suffix, save in writers.items():
+        (folder := tmp_path / suffix).mkdir()
+        for i, matrix in enumerate(values):
+            save(folder / f"sub-{i}.{suffix}", matrix)
+        for source in (folder, sk.ingest(folder, tmp_path / f"{suffix}.zarr")):
+            model = sk.apvd(source, 3)
+            assert list(model.subjects) == [f"sub-{i}" for i in range(5)]
+            assert distance(model.left, left) < (1e-5 if suffix == "func.gii" else 1e-9), suffix
 
 
 @pytest.mark.parametrize("name", ["c.npy", "fortran.npy", "deflated.npz", "seven.mat", "seven-three-deflated.mat"])

@@ -138,6 +138,52 @@ def test_the_first_mask_and_nan_rows_stay(tmp_path):
     assert distance(left[used], sk.apvd(values[:, used], 2).left) < 1e-9
 
 
+def test_cleaning_is_done_once_and_reaches_appended_and_later_subjects(tmp_path):
+    values, store = cohort(6, 20, 30) + np.arange(30), tmp_path / "store"
+    options = {"clean": {"drop_first": 2, "detrend": True}, "standardize": True}
+    expected = matrices(values, **options)
+    sk.ingest(sk.open_cohort(named(values[:2]), **options), store)
+    same(sk.ingest(named(values[2:4], 2), store), expected[:4])
+    same(store, expected[:4], **options)
+    with pytest.raises(sk.InputError, match="the store was made with"):
+        sk.ingest(sk.open_cohort(named(values[4:], 4), clean={"drop_first": 3}), store)
+    later = sk.ingest(sk.open_cohort(named(values[5:], 5), **options), tmp_path / "later")
+    model = sk.apvd(store, 3).update(named(values[4:5], 4)).update(later)
+    assert distance(model.left, sk.apvd(expected, 3).left) < 1e-9
+    same(sk.ingest(later, store), [*expected[:4], expected[5]])
+
+
+def test_maps_from_a_store_go_back_to_nifti(tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    affine, mask = np.diag([2.0, -3, 4, 1]), np.arange(60).reshape(3, 4, 5) % 4 > 0
+    for i, matrix in enumerate(cohort(4, 60, 12)):
+        image = nibabel.Nifti1Image(matrix.reshape(3, 4, 5, 12), affine)
+        image.header.set_zooms((2, 3, 4, 1.5))
+        image.header.set_xyzt_units("mm", "sec")
+        image.to_filename(tmp_path / f"sub-{i}.nii.gz")
+    files, mask = sorted(tmp_path.iterdir()), nibabel.Nifti1Image(mask.astype("u1"), affine)
+    direct = sk.apvd(sk.open_cohort(tmp_path, mask=mask), 2)
+    sk.ingest(files[:3], tmp_path / "store", mask)
+    model = sk.apvd(sk.ingest(files[3], tmp_path / "store"), 2)
+    assert list(model.subjects) == list(direct.subjects)
+    np.testing.assert_array_equal(model.to_nifti().affine, affine)
+    np.testing.assert_allclose(model.to_nifti().get_fdata(), direct.to_nifti().get_fdata(), atol=1e-6)
+    assert xr.open_zarr(tmp_path / "store")["time"].values[1] == 1.5
+
+
+def test_the_frozen_sample_opens_and_grows(tmp_path):
+    values = [100.0 * i + np.arange(6)[:, None] * 10 + np.arange(n) for i, n in enumerate([4, 4, 6, 5])]
+    kept = [matrix[[0, 1, 3, 4, 5]] for matrix in values]
+    store = shutil.copytree(SAMPLE, tmp_path / "store")
+    same(opened := sk.open_cohort(store), kept[:3])
+    xarray_sees(store, kept[:3])
+    assert opened.subjects == ["007", "Zoë", "NA"] and opened._opened.layout.sampling_interval == 0.5
+    assert xr.open_zarr(store)["age"].values.tolist() == [31, 45, 28]
+    assert verify_cohort_store(store) == 3
+    same(sk.ingest({"new": values[3]}, store), kept)
+    verify_cohort_store(store)
+
+
 def test_a_float32_store_says_that_it_rounds_and_refuses_to_overflow(tmp_path):
     values = cohort(3, 6, 4)
     sk.ingest(values[:1].astype(np.float32), tmp_path / "store")

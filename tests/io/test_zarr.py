@@ -87,6 +87,21 @@ def test_a_chunk_that_is_cut_short_or_goes_is_never_zeros(tmp_path, name):
             matrices(opened)
 
 
+@pytest.mark.parametrize("name", ["zstd", "plain", "crc+zstd", "gzip+crc", "v2 lz4", "v2 fortran"])
+def test_large_chunks(tmp_path, name):
+    values = np.random.default_rng(0).normal(size=(1, 500, 330))
+    same(write_zarr(tmp_path, values, **CODECS[name]), values)
+
+
+@pytest.mark.parametrize("dtype", ["int16", "uint16", "uint8", ">i2"])
+def test_integers_near_their_limit_give_the_answer_of_floats(tmp_path, dtype):
+    values = (np.iinfo(dtype).max - np.abs(VALUES) % 200).astype(dtype)
+    source = write_zarr(tmp_path, values, CHUNKS, **V2)
+    for center in ("within", "across", None):
+        found, expected = (sk.apvd(data, 3, center=center) for data in (source, values.astype(float)))
+        np.testing.assert_allclose(found.left, expected.left, atol=1e-8)
+
+
 def test_a_sound_frame_of_the_wrong_size_is_refused(tmp_path):
     for name, codec in [("zstd", numcodecs.Zstd()), ("blosc", numcodecs.Blosc())]:
         write_zarr(tmp_path / name, VALUES, **CODECS[name])

@@ -48,6 +48,8 @@ class ArrayReader(Reader):
         self.array, self.roles = array, roles
         self.dtype = working_dtype(array.dtype, what)
         self.in_memory = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
+        if hasattr(array, "overhead") and array.dtype.kind in "iu" and array.dtype.itemsize <= 2:
+            self.integers = array.dtype.newbyteorder("=")
         chunks = _chunk_shape(array)
 
         def extents(sizes: Sequence[int]) -> tuple[int, list[int], int]:
@@ -242,7 +244,7 @@ def _roles(
             has = f"the dimensions {listing(names, 9)}" if names else f"{order} dimensions"
             raise InputError(f"dims={tuple(wanted)} does not fit {what}, which has {has}. Name each one once.")
         wanted = None
-    if wanted is None and names and request.like is not None:
+    if wanted is None and names and request.like is not None and not (request.samples and order <= 2):
         # The model's dimensions are found by name, wherever they stand.
         known = [*(request.like.row.stacked or [request.like.row.name]), request.like.column.name]
         if set(known) <= set(names) and len(names) - len(known) <= 1:

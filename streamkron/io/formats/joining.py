@@ -12,8 +12,8 @@ from streamkron.io.cohort import Opened
 from streamkron.io.compose import Concatenation
 from streamkron.io.conform import conform
 from streamkron.io.formats.gathering import gather
-from streamkron.io.ingested import split_cleaning
 from streamkron.io.layout import Layout
+from streamkron.io.recipe import reading_settings
 from streamkron.io.request import Request
 from streamkron.io.subjects import Subjects, join_subjects
 
@@ -111,7 +111,7 @@ def _check_alike(part: Opened, like: Layout, one_length: bool) -> None:
             "Bring the images to one size first."
         )
     if layout.recipe or like.recipe:
-        ours, theirs = (split_cleaning(each.recipe, Request())[0] for each in (layout, like))
+        ours, theirs = (reading_settings(each.recipe) for each in (layout, like))
         if digest(ours) != digest(theirs):
             raise InputError(
                 f"{who} was ingested with {ours or 'no cleaning'}, not {theirs or 'none'}. Ingest all alike."

@@ -34,9 +34,7 @@ def open_path(path: str, request: Request) -> Opened:
             if is_one_unnamed
             else opened
         )
-    if os.path.isfile(os.path.join(path, "dataset_description.json")) or (
-        os.path.isdir(path) and next(glob.iglob(f"{glob.escape(path)}/sub-*/**/*_bold.*", recursive=True), None)
-    ):
+    if os.path.isdir(path) and _is_bids(path):
         from streamkron.io.bids import open_bids_folder
 
         return open_bids_folder(path, request)
@@ -50,6 +48,13 @@ def open_path(path: str, request: Request) -> Opened:
     siblings = os.listdir(parent or ".") if os.path.isdir(parent or ".") else []
     problem = "matches no file" if glob.has_magic(path) else "does not exist"
     raise InputError(f"{path} {problem}.{suggestion(name, siblings) or ' Check the path.'}")
+
+
+def _is_bids(folder: str) -> bool:
+    patterns = ["dataset_description.json", "sub-*/**/*_bold.*", "fmriprep/sub-*"]
+    if os.path.basename(os.path.abspath(folder)).startswith("sub-"):
+        patterns += ["func/*_bold.*", "ses-*/func/*_bold.*"]
+    return any(next(glob.iglob(pattern, root_dir=folder, recursive=True), None) for pattern in patterns)
 
 
 def _files_in(folder: str, request: Request) -> list[str]:

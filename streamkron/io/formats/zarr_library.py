@@ -1,6 +1,7 @@
 """Adapters between our keys and the zarr library's stores, one for each direction."""
 
 import asyncio
+import posixpath
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
@@ -39,9 +40,9 @@ class LibraryKeys(Keys):
         return None if data is None else data.to_bytes()[:count]
 
     def stat(self, keys: list[str]) -> list[str | None]:
-        # Some stores answer "absent" to a request that failed, so a second way of asking must agree.
-        there = (sync(self.store.exists(self.root + key)) or self.get(key, 0, 1) is not None for key in keys)
-        return ["" if found else None for found in there]
+        listed = self.files(posixpath.dirname(posixpath.commonprefix(keys))) or set()
+        # A listing that failed halfway can look complete, so only a read may say that a key is absent.
+        return ["" if key in listed or self.get(key, 0, 1) is not None else None for key in keys]
 
     def children(self, prefix: str) -> list[str] | None:
         names = self._listed(self.store.list_dir, prefix)
@@ -55,7 +56,10 @@ class LibraryKeys(Keys):
         async def collect() -> list[str]:
             return [name async for name in lister(self.root + prefix)]
 
-        return (sync(collect()) or None) if self.store.supports_listing else None
+        try:
+            return (sync(collect()) or None) if self.store.supports_listing else None
+        except Exception:  # Stores that claim to list may not, and each has errors of its own.
+            return None
 
 
 class _KeysStore(Store):
