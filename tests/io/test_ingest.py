@@ -16,7 +16,7 @@ from streamkron import ingestion
 from streamkron.cli import main
 from streamkron.io.cohort_store import is_cohort_store, verify_cohort_store
 from tests.io.reading import matrices, same, stamps
-from tests.support import cohort, distance, write_zarr
+from tests.support import cohort, distance, real_data, write_zarr
 
 SAMPLE = Path(__file__).parents[2] / "io" / "cohort-v1.zarr"
 
@@ -169,6 +169,15 @@ def test_maps_from_a_store_go_back_to_nifti(tmp_path):
     np.testing.assert_array_equal(model.to_nifti().affine, affine)
     np.testing.assert_allclose(model.to_nifti().get_fdata(), direct.to_nifti().get_fdata(), atol=1e-6)
     assert xr.open_zarr(tmp_path / "store")["time"].values[1] == 1.5
+
+
+def test_the_command_appends_real_scans_under_the_first_automatic_mask(tmp_path):
+    runs, store = [str(path) for path in sorted(real_data("haxby/1slice").iterdir())], str(tmp_path / "store")
+    for files in (runs[:2], runs[2:4]):
+        assert main(["ingest", *files, "--mask", "auto", "--out", store]) == 0
+    model = sk.apvd(sk.open_cohort(runs[:2], mask="auto"), 3).update(runs[2:4])
+    assert sk.open_cohort(store).subjects == list(model.subjects)
+    np.testing.assert_allclose(sk.apvd(store, 3).left, model.left, atol=1e-7)
 
 
 def test_the_frozen_sample_opens_and_grows(tmp_path):

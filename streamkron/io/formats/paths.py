@@ -34,11 +34,11 @@ def open_path(path: str, request: Request) -> Opened:
             if is_one_unnamed
             else opened
         )
-    if os.path.isdir(path) and _is_bids(path):
-        from streamkron.io.bids import open_bids_folder
-
-        return open_bids_folder(path, request)
     if os.path.isdir(path):
+        from streamkron.io.bids import is_bids_folder, open_bids_folder
+
+        if is_bids_folder(path):
+            return open_bids_folder(path, request)
         return open_files(_files_in(path, request), None, request)
     if glob.has_magic(path) and (matches := glob.glob(path, recursive=True)):
         return open_files(sorted(matches, key=natural_order), None, request)
@@ -48,13 +48,6 @@ def open_path(path: str, request: Request) -> Opened:
     siblings = os.listdir(parent or ".") if os.path.isdir(parent or ".") else []
     problem = "matches no file" if glob.has_magic(path) else "does not exist"
     raise InputError(f"{path} {problem}.{suggestion(name, siblings) or ' Check the path.'}")
-
-
-def _is_bids(folder: str) -> bool:
-    patterns = ["dataset_description.json", "sub-*/**/*_bold.*", "fmriprep/sub-*"]
-    if os.path.basename(os.path.abspath(folder)).startswith("sub-"):
-        patterns += ["func/*_bold.*", "ses-*/func/*_bold.*"]
-    return any(next(glob.iglob(pattern, root_dir=folder, recursive=True), None) for pattern in patterns)
 
 
 def _files_in(folder: str, request: Request) -> list[str]:
