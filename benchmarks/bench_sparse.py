@@ -13,7 +13,7 @@ from harness import measure, scratch, table, verdict
 _SVD = """
 import numpy as np, streamkron as sk
 from sklearn.decomposition import SparsePCA
-sample = sk.simulate.sparse_low_rank(2000, 5000, k=3, nonzero=100, strength=2)
+sample = sk.simulate.sparse_low_rank(2000, 5000, k=3, nonzero=100)
 def fit(data):
     if alpha is None:
         return sk.sparse_svd(data, 3).right.values

@@ -285,10 +285,10 @@ class SparseGmd(Gmd, Thresholded):
     def layers(self, matrix: StreamedMatrix) -> tuple[Layers, float | None]:
         left_peak, right_peak = (largest_noise(size, self.level) for size in (matrix.count, matrix.features))
         if self.scale == "empirical":
-            sigma = None
+            sigma, start = None, self.spectrum(matrix, START_TOL, START_PASSES).vectors
             layers = self.iterate(
                 matrix,
-                self.spectrum(matrix, START_TOL, START_PASSES).vectors,
+                start,
                 lambda weights: left_peak * matrix.score_spread(weights)[None],
                 lambda _, pulled: right_peak * mad(pulled, 0),
             )
@@ -298,6 +298,7 @@ class SparseGmd(Gmd, Thresholded):
             squares, start, *_ = self.spectrum(matrix, START_TOL, START_PASSES)
             sigma = self.residual_level(matrix, squares) if isinstance(self.sigma, str) else self.sigma
             layers = self.iterate(matrix, start, lambda *_: sigma * left, lambda *_: sigma * right)
+        self.warn_of(layers, start.shape[1])
         return layers.arranged(sort=not isinstance(self, SparseGpca)), sigma
 
     def _spread(self, name: str, metric: Metric, size: int, unused: str) -> Array:

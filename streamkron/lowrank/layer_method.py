@@ -27,7 +27,7 @@ SamplesAxis: TypeAlias = Literal["rows", "columns"] | None
 Sides: TypeAlias = Literal["both", "u", "v"]
 
 _FIRST_RANK = 6
-_RANK_TOL = 1e-2
+RANK_TOL = 1e-2
 """A residual this large leaves an error of about its square in a value: enough to compare it with the noise."""
 START_TOL, START_PASSES = 1e-8, 200
 
@@ -105,10 +105,8 @@ class LayerMethod(Method[None, Factors]):
                 f"samples and {features:,} features."
             )
         self.metrics(frame)
-        run.require(self.least_bytes(features), "the decomposition", "lower k")
-
-    def least_bytes(self, features: int) -> int:
-        return least_bytes(features, self.k if isinstance(self.k, int) else _FIRST_RANK)
+        k = self.k if isinstance(self.k, int) else _FIRST_RANK
+        run.require(least_bytes(features, k), "the decomposition", "lower k")
 
     @abstractmethod
     def layers(self, matrix: StreamedMatrix) -> tuple[Layers, float | None]:
@@ -146,7 +144,7 @@ class LayerMethod(Method[None, Factors]):
         most = min(matrix.count, matrix.features)
         k, start = min(most, _FIRST_RANK), None
         while True:
-            found = matrix.spectrum(k, _RANK_TOL, max_iter, start)
+            found = matrix.spectrum(k, RANK_TOL, max_iter, start)
             rank = matrix.noise_model.rank(found.values)
             if rank < k or k == most:
                 break
@@ -191,19 +189,21 @@ class Thresholded(LayerMethod):
             )
             if self.sparse == "v" and len(layers.values):
                 layers = _with_final_scores(matrix, layers)
+        return layers
+
+    def warn_of(self, layers: Layers, k: int) -> None:
         if not layers.converged:
             warn(
                 f"the thresholded iteration did not reach tol={self.tol:g} in max_iter={self.max_iter} steps, so the "
                 "last is returned. Raise max_iter, lower k, or use rule='scad': hard thresholds can cycle.",
                 ConvergenceWarning,
             )
-        if len(layers.values) < start.shape[1]:
+        if len(layers.values) < k:
             hint = " If every sample carries some signal, use sparse='v'." if self.sparse != "v" else ""
             warn(
-                f"thresholding left {len(layers.values)} of {start.shape[1]} components: nothing in the others "
+                f"thresholding left {len(layers.values)} of {k} components: nothing in the others "
                 f"stands above the noise. Only that many are returned.{hint}"
             )
-        return layers
 
 
 def _with_final_scores(matrix: StreamedMatrix, layers: Layers) -> Layers:

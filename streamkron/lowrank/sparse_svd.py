@@ -5,13 +5,13 @@ from typing import Literal, Unpack
 
 import numpy as np
 
-from streamkron.core.errors import warn
-from streamkron.core.types import Source
+from streamkron.core.types import Array, Source
 from streamkron.engine.run import RunOptions
 from streamkron.linalg.alternation import Layers
 from streamkron.linalg.thresholds import Level, Rule, largest_noise, mad
 from streamkron.lowrank.decomposition import Decomposition
 from streamkron.lowrank.layer_method import (
+    RANK_TOL,
     START_PASSES,
     START_TOL,
     Center,
@@ -24,6 +24,9 @@ from streamkron.lowrank.layer_method import (
 )
 from streamkron.lowrank.streamed_matrix import StreamedMatrix
 from streamkron.model.fitting import fit
+
+_CLEAR = 2
+"""A layer that thresholds pick out of pure noise is smaller than this many times the sum of the two levels."""
 
 
 def sparse_svd(
@@ -44,7 +47,7 @@ def sparse_svd(
 
     Three passes to start, one per iteration (typically 3 to 5) and one for ``left``. Memory holds a few
     features × k arrays, and 16 bytes a sample during the start. A layer that thresholding empties is
-    dropped with a warning.
+    dropped with a warning, after a second start from the plain SVD if that sees more.
 
     Args:
         matrix: One matrix of samples by features; or a cohort, whose subjects' columns are the samples.
@@ -79,10 +82,6 @@ def sparse_svd(
 class SparseSvd(Thresholded):
     name = "sparse_svd"
 
-    def least_bytes(self, features: int) -> int:
-        needs_svd = self.k == "auto" or self.sparse != "both" or self.sigma == "residual"
-        return super().least_bytes(features) if needs_svd else 128 * features * int(self.k)
-
     def layers(self, matrix: StreamedMatrix) -> tuple[Layers, float]:
         sigma = float(mad(matrix.entries)) if self.sigma == "mad" else 0.0 if self.sigma == "residual" else self.sigma
         k = self.k
@@ -90,10 +89,25 @@ class SparseSvd(Thresholded):
             plain = self.spectrum(matrix, START_TOL, START_PASSES)
             k, start = len(plain.values), plain.vectors
             sigma = sigma or self.residual_level(matrix, plain.values)
+        levels = [float(sigma) * largest_noise(size, self.level) for size in (matrix.count, matrix.features)]
         if self.sparse == "both" and k:
-            start = matrix.sparse_start(k)
-            if start.shape[1] < k:
-                warn(f"the rows and columns that stand out have rank {start.shape[1]}, less than k={k}.")
-        sizes = matrix.count, matrix.features
-        left, right = (np.full((1, 1), float(sigma) * largest_noise(size, self.level)) for size in sizes)
-        return self.iterate(matrix, start, lambda *_: left, lambda *_: right).arranged(), float(sigma)
+            layers = self._from_sparse_start(matrix, k, levels)
+        else:
+            layers = self._from(matrix, start, levels)
+        self.warn_of(layers, k)
+        return layers.arranged(), float(sigma)
+
+    def _from(self, matrix: StreamedMatrix, start: Array, levels: list[float]) -> Layers:
+        left, right = (np.full((1, 1), level) for level in levels)
+        return self.iterate(matrix, start, lambda *_: left, lambda *_: right)
+
+    def _from_sparse_start(self, matrix: StreamedMatrix, k: int, levels: list[float]) -> Layers:
+        """A layer that is spread too thinly for any row to stand out escapes that start, but not the plain SVD."""
+        layers = self._from(matrix, matrix.sparse_start(k), levels)
+        clear = int((np.abs(layers.values) > _CLEAR * sum(levels)).sum())
+        if clear < k:
+            plain = matrix.spectrum(k, RANK_TOL, START_PASSES)
+            if matrix.noise_model.rank(plain.values) > clear:
+                start = matrix.spectrum(k, START_TOL, START_PASSES, plain.vectors).vectors
+                return max(layers, self._from(matrix, start, levels), key=lambda each: float((each.values**2).sum()))
+        return layers

@@ -145,6 +145,14 @@ def test_a_sparse_start_finds_what_the_svd_misses():
     assert model.sigma == pytest.approx(1, abs=0.02)
 
 
+def test_a_layer_in_which_no_row_stands_out_is_found_from_the_svd():
+    sample = sparse_low_rank(2000, 300, k=1, nonzero=10, strength=20)
+    spread = np.flatnonzero(sample.left == 0)[:500], np.flatnonzero(sample.right == 0)[:120]
+    sample.data[np.ix_(*spread)] += 0.33
+    second = sk.sparse_svd(sample.data, 2).right.values[:, 1]
+    assert abs(second[spread[1]].sum()) / np.sqrt(120) > 0.8
+
+
 def test_the_selection_of_entries_ignores_chunks_order_and_budget(tmp_path):
     sample = sparse_low_rank(600, 500, k=2)
     scans = {f"s{i}": part.T.copy() for i, part in enumerate(np.split(sample.data, [250, 420]))}
