@@ -59,7 +59,7 @@ def smoother(width: int, grid: Any = None) -> Metric:
     """The triangular kernel max(0, 1 - distance / width), multiplied over the axes. It favours smooth components.
 
     Args:
-        width: In cells; 1 gives the identity. On d axes, a row has up to (2 width - 1)^d entries.
+        width: In cells; 1 gives the identity.
         grid: As for ``laplacian``.
 
     Examples:
@@ -112,6 +112,14 @@ def kronecker(covariance: Any, side: Literal["row", "column"]) -> Metric:
     """One factor of a fitted ``kronecker_covariance``, as a precision.
 
     A cohort's samples are its columns, so its ``row_metric`` is the "column" factor, and the other way round.
+
+    Examples:
+        >>> import numpy as np, streamkron as sk
+        >>> trials = np.random.default_rng(0).normal(size=(30, 5, 8))
+        >>> noise = sk.kronecker_covariance(trials)
+        >>> over_time, over_channels = sk.metrics.kronecker(noise, "column"), sk.metrics.kronecker(noise, "row")
+        >>> sk.gpca(trials, 2, row_metric=over_time, column_metric=over_channels).right.shape
+        (5, 2)
     """
     check_choice("side", side, ("row", "column"))
     if not hasattr(type(covariance), f"{side}_precision"):

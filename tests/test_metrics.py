@@ -27,8 +27,9 @@ def test_laplacians():
 
 
 def test_smoothers():
-    wanted = (1 - np.abs(CELLS - CELLS[:, None]) / 4).clip(0).prod(axis=2)
-    np.testing.assert_allclose(sk.metrics.smoother(4, MASK).toarray(), wanted)
+    for width in (2, 4):
+        wanted = (1 - np.abs(CELLS - CELLS[:, None]) / width).clip(0).prod(axis=2)
+        np.testing.assert_allclose(sk.metrics.smoother(width, np.pad(MASK, 2)).toarray(), wanted)
     for size in (3, 200):
         chain = sk.metrics.smoother(10).toarray(size)
         np.testing.assert_allclose(chain, scipy.linalg.toeplitz((1 - np.arange(size) / 10).clip(0)), atol=1e-15)
@@ -45,7 +46,7 @@ def test_ar_precision_inverts_the_autocorrelation(coefficients, size):
 
 
 @pytest.mark.parametrize("form", ["nifti", "stacked", "nan"])
-@pytest.mark.parametrize("make", [sk.metrics.laplacian, lambda *grid: sk.metrics.smoother(2, *grid)])
+@pytest.mark.parametrize("make", [sk.metrics.laplacian, lambda *grid: sk.metrics.smoother(3, *grid)])
 @pytest.mark.filterwarnings("ignore:.*NaN in every subject")
 def test_a_metric_without_a_grid_takes_the_datas_own(form, make, tmp_path):
     source = xr.DataArray(SERIES[None], dims=("subject", "x", "y", "z", "time"))
@@ -58,6 +59,21 @@ def test_a_metric_without_a_grid_takes_the_datas_own(form, make, tmp_path):
     np.testing.assert_allclose(sk.gpca(source, 3, column_metric=make()).singular_values, wanted, rtol=1e-5)
     with pytest.raises(sk.InputError, match="needs an unbroken series"):
         sk.gpca(source, 3, column_metric=sk.metrics.ar_precision(0.5))
+
+
+def test_the_factors_of_a_kronecker_covariance_whiten_a_cohort():
+    rng = np.random.default_rng(0)
+    trials = rng.normal(size=(5, 5)) @ rng.normal(size=(40, 5, 8)) @ rng.normal(size=(8, 8))
+    trials = xr.DataArray(trials, {"channel": list("abcde")}, ("subject", "channel", "time"))
+    noise = sk.kronecker_covariance(trials)
+    over_time, over_channels = (sk.metrics.kronecker(noise, side) for side in ("column", "row"))
+    a, b = (
+        np.linalg.inv(np.linalg.cholesky(factor.values)) for factor in (noise.column_covariance, noise.row_covariance)
+    )
+    wanted = np.linalg.svd(np.vstack(list(a @ trials.values.transpose(0, 2, 1) @ b.T)))[1][:3]
+    model = sk.gmd(trials[:, ::-1], 3, row_metric=over_time, column_metric=over_channels)
+    np.testing.assert_allclose(model.singular_values, wanted)
+    assert over_time.precision
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,15 @@
 """Sparse metrics over some cells of a grid, or over a graph."""
 
+import math
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from streamkron.core.types import Array
-from streamkron.linalg.metric import Explicit, explicit
+from streamkron.linalg.metric import Explicit, GridSmoother, Metric, explicit
+
+_STORED_PER_ROW = 32
 
 
 def _neighbours(shape: tuple[int, ...], cells: Array, weights: dict[tuple[int, ...], float]) -> Any:
@@ -44,8 +47,12 @@ def grid_laplacian(shape: tuple[int, ...], cells: Array) -> Explicit:
     return laplacian_of(_neighbours(shape, cells, {tuple(step): 1.0 for step in np.vstack([steps, -steps]).tolist()}))
 
 
-def grid_smoother(shape: tuple[int, ...], cells: Array, width: int) -> Explicit:
+def grid_smoother(shape: tuple[int, ...], cells: Array, width: int) -> Metric:
     """The product of a triangular kernel along each axis, which is positive definite on any cells."""
-    offsets = product(*(range(1 - min(width, size), min(width, size)) for size in shape))
-    weights = {offset: float(np.prod(1 - np.abs(offset) / width)) for offset in offsets}
-    return explicit(_neighbours(shape, cells, weights), precision=False)
+    steps = [range(1 - min(width, size), min(width, size)) for size in shape]
+    if math.prod(map(len, steps)) <= _STORED_PER_ROW:
+        weights = {offset: float(np.prod(1 - np.abs(offset) / width)) for offset in product(*steps)}
+        return explicit(_neighbours(shape, cells, weights), precision=False)
+    places = [along - along.min() for along in np.unravel_index(cells, shape)]
+    box = tuple(int(along.max()) + 1 for along in places)
+    return GridSmoother(width, box, np.asarray(np.ravel_multi_index(places, box)), len(cells))

@@ -237,6 +237,30 @@ class Smoother(Metric):
         return f"smoother({self.width})"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class GridSmoother(Metric):
+    """A ``Smoother`` along each axis of a grid, one axis at a time: a wide one has too many entries to store."""
+
+    width: int
+    shape: tuple[int, ...]
+    cells: Array
+    """Flat indices, in C order."""
+    size: int = field()
+
+    kind = "grid_smoother"
+    precision = False
+
+    def times(self, block: Array) -> Array:
+        product, chain = np.empty(block.shape), Smoother(self.width)
+        for column in range(block.shape[1]):
+            grid = np.zeros(self.shape)
+            grid.reshape(-1)[self.cells] = block[:, column]
+            for _ in self.shape:
+                grid = np.moveaxis(chain.times(grid), 0, -1)
+            product[:, column] = grid.reshape(-1)[self.cells]
+        return product
+
+
 @dataclass(frozen=True, repr=False)
 class ArPrecision(Metric):
     """The inverse correlation matrix of a stationary autoregression: W'W, where W whitens."""

@@ -10,8 +10,9 @@ from streamkron.core.sizes import MB
 from streamkron.core.types import Array, Source
 from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import RunOptions
+from streamkron.io.cohort import Cohort
 from streamkron.io.layout import Axis, label
-from streamkron.io.opening import as_cohort
+from streamkron.io.opening import open_cohort
 from streamkron.io.store.table import Table
 from streamkron.linalg.alternation import LeftFactor
 from streamkron.model.result import Result
@@ -112,7 +113,8 @@ class Decomposition(Result[Factors]):
         solution = self._solution
         with self._applying(options, x=source) as (run, data):
             if not self._is_cohort:
-                source = as_cohort(source)
+                hints = {name: value for name, value in self._layout.recipe.items() if name in ("variable", "dims")}
+                source = source if isinstance(source, Cohort) else open_cohort(source, **hints)
                 data = replace(data, arguments={"x": source}, like=self._with_samples_of(source._opened.layout.row))
             inputs = Inputs.of(x=data.cohort("x"))
             frame = inputs.frame

@@ -85,7 +85,10 @@ class LayerMethod(Method[None, Factors]):
     planned = ("transposed",)
 
     def plan(self, run: Run, inputs: Inputs) -> Self:
-        is_cohort = inputs.frame.count > 1 or self._listed or bool(inputs.frame.layout.space)
+        layout = inputs.frame.layout
+        # Scans and text tables are read with time along the columns, however their files lie.
+        is_series = "kind" in layout.space or (layout.row.name, layout.column.name) == ("region", "time")
+        is_cohort = inputs.frame.count > 1 or self._listed or is_series
         return replace(self, transposed=is_cohort if self.samples is None else self.samples == "columns")
 
     def needs_data(self) -> str:

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 _FOLDS = 5
 _SOLVER_COPIES = 5
-_DIGITS_LOST = 1e9
 
 
 class Linear(NamedTuple):
@@ -135,14 +134,7 @@ class TwoBlockMethod(Method[Sums, Linear]):
         run.require(needed, f"the cross-products of {predictors + responses:,} variables", "use fewer variables")
 
     def products(self, frame: Frame, state: Sums) -> Products:
-        products = self.statistic(frame).products(state, self.intercept)
-        left = np.concatenate([np.diag(products.xx), np.diag(products.yy)])
-        if lost := int((state.gross > _DIGITS_LOST * left).sum()):
-            warn(
-                f"the dropped subjects held nearly all the variance of {lost:,} variables. Those are now taken as "
-                "constant, or are known to few digits. Unless they are constant, fit again without those subjects."
-            )
-        return products
+        return self.statistic(frame).products(state, self.intercept)
 
     def splits(self, frame: Frame, state: Sums) -> Iterator[tuple[Products, Products]]:
         """For each fold, the products of the others and its own."""

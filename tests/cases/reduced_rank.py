@@ -21,7 +21,7 @@ CASES = [
     ),
     Case(
         "sparse_rrr",
-        lambda x, y, **options: sk.sparse_rrr(x, y, 2, **options),
+        lambda x, y, **options: sk.sparse_rrr(x, y, 1, **options),
         lambda model: unit(model.coefficient),
         (SERIES,),
     ),

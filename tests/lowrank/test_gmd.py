@@ -144,6 +144,11 @@ def test_one_subject_is_a_cohort_if_it_is_given_as_one():
         sk.gpca(Y, 2).update(Y)
 
 
+def test_the_lines_of_a_text_table_are_its_samples(tmp_path):
+    pd.DataFrame(Y).add_prefix("c").to_csv(tmp_path / "table.csv", index=False)
+    np.testing.assert_allclose(sk.gpca(tmp_path / "table.csv", 2).right, sk.gpca(Y, 2).right, atol=1e-6)
+
+
 @pytest.mark.parametrize("form", ["banded", "operator", "cohort"])
 def test_a_matrix_larger_than_the_budget(form, tmp_path):
     rng = np.random.default_rng(0)

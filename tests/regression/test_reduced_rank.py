@@ -128,7 +128,7 @@ def test_update_drop_and_merge_of_tables(tmp_path):
 
 def test_a_predictor_that_a_drop_leaves_constant_gets_no_coefficient():
     x = np.column_stack([X, np.where(np.arange(200) < 20, X[:, 0] ** 2, 0)])
-    with pytest.warns(sk.DataWarning, match="nearly all the variance of 1 variables"):
+    with pytest.warns(sk.DataWarning, match="nearly all the variance"):
         dropped = sk.rrr(x, Y, 2, folds=4).drop(range(20))
     np.testing.assert_allclose(dropped.coefficient, textbook(x[20:], Y[20:], 2)[0], atol=1e-9)
 
@@ -138,6 +138,7 @@ def test_labels_are_kept_and_aligned():
     x, y = pd.DataFrame(X, ids, list("abcdefghi")), pd.DataFrame(Y, ids, list("uvwxyz"))
     model = sk.rrr(x, y.iloc[::-1], 2)
     assert model.coefficient.sel(predictor="b", response="w") == pytest.approx(textbook(X, Y, 2)[0][1, 2])
+    xr.testing.assert_allclose(model.predict(x.iloc[:, ::-1]), model.predict(x))
 
 
 def test_two_cohorts_pair_their_time_points_and_a_table_takes_whole_subjects():
