@@ -2,7 +2,7 @@
 
     python benchmarks/reproduce_sparse.py [A B C D E]
 
-"Expected" is the mean of an independent dense implementation, where the thesis has no comparable figure.
+Targets other than those of B surround the means of a separate dense implementation.
 """
 
 import sys
