@@ -27,11 +27,10 @@ from streamkron.regression.separable_coefficient import (
     Unidentified,
     comoment_summing,
     identified,
+    leading_term,
 )
 from streamkron.stats.mode_moments import ModeMoments
 from streamkron.stats.residuals import JointScatter, Mean, Request
-
-_POWER_SWEEPS = 3
 
 
 def fit_separable(samples: Samples, estimation: Estimation, predictor_axes: Sequence[Axis], restarts: int) -> Fitted:
@@ -43,7 +42,14 @@ def fit_separable(samples: Samples, estimation: Estimation, predictor_axes: Sequ
     predictors = [predictor_factor(each, axis) for each, axis in zip(marginals, predictor_axes, strict=True)]
     frames = [basis or identity(factor.rank) for basis, factor in zip(start.bases, start.moments, strict=True)]
 
+    whiteners = [each.whitener for each in predictors]
+
     def attempt(number: int) -> tuple[Iterated, Alternation]:
+        rng = np.random.default_rng([settings.seed, number])
+        directions = [rng.standard_normal((frame.rank, side)) for frame, side in zip(frames, shape, strict=True)]
+        if number == 0 and (cross := _cross_moment(samples)) is not None:
+            directions = leading_term(cross, [*(frame.whitener for frame in frames), *whiteners], directions)
+            del cross
         alternation = Alternation(frames, start.factors, estimation.structures, sample.subjects)
 
         def iterate(by_passes: bool, earlier: Iterated | None, stop: Stopping) -> Iterated:
@@ -52,8 +58,8 @@ def fit_separable(samples: Samples, estimation: Estimation, predictor_axes: Sequ
             if not by_passes:
                 stop.floor = max(stop.floor, comoment_loss(predictors))
             if earlier is None:
-                alternation.factors, rng = start.factors, np.random.default_rng([settings.seed, number])
-                alternation.start(summing, [each.whitener for each in predictors], rng, 1 if number else _POWER_SWEEPS)
+                alternation.factors = start.factors
+                alternation.start(summing, whiteners, directions)
             return alternation.iterate(summing, stop, settings.max_iter, cancels=not by_passes)
 
         return estimation.refined(iterate, sample, start), alternation
@@ -85,6 +91,18 @@ def _predictor_moments(samples: Samples, shape: tuple[int, ...]) -> tuple[Array,
     comoment = mirror(joined.lower)
     marginals = comoment_scatter(comoment[own, own], shape)(marginal_requests(len(shape)))
     return mean, marginals, comoment_summing(comoment, samples.shape, shape)
+
+
+def _cross_moment(samples: Samples) -> Array | None:
+    """Of the response with the predictor. Without a comoment it takes a pass, if it fits the budget."""
+    statistic, size = samples.statistic, math.prod(samples.shape)
+    if not isinstance(statistic, ModeMoments):
+        return samples.state.parts[0].lower[size:, :size].T
+    statistic = ModeMoments(statistic.shapes, crossed="x")
+    if not samples.run.fits(samples.data, statistic):
+        return None
+    (whole,) = samples.run.fold(samples.data, statistic).parts
+    return statistic.cross(whole.lower)[:, :size].T
 
 
 def _passes_summing(samples: Samples, mean: Mean) -> Summing:

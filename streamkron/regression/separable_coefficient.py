@@ -11,11 +11,12 @@ from streamkron.covariance.factor import Factor, Singular, change, factorise
 from streamkron.covariance.flip_flop import Iterated, Stopping, best_factor
 from streamkron.covariance.samples import EXACT_FIT
 from streamkron.covariance.scatter import sandwich
-from streamkron.linalg.modes import Rearranged
+from streamkron.linalg.modes import Rearranged, multiply_modes, unfold
 from streamkron.linalg.signs import signs_of
 
 _MOST_START_SWEEPS = 100
 _SETTLED = 0.9
+_POWER_STEPS = 20
 
 
 class Sums(NamedTuple):
@@ -63,6 +64,27 @@ def comoment_summing(comoment: Array, response: Sequence[int], predictor: Sequen
     return summing
 
 
+def leading_term(cross: Array, whiteners: Sequence[Array], guesses: Sequence[Array]) -> list[Array]:
+    """For each mode, the leading singular vector of the rearranged, whitened cross moment, by the power method.
+
+    Args:
+        cross: (response's values, predictor's values).
+        whiteners: Of the response's modes, and then of the predictor's.
+    """
+    white = multiply_modes(cross.reshape([whitener.shape[1] for whitener in whiteners]), whiteners)
+    pairs = Rearranged(white, white.shape[: len(guesses)], white.shape[len(guesses) :]).values
+    del white
+    pairs = pairs.reshape([guess.size for guess in guesses]) / (np.abs(pairs).max() or 1)
+    directions = []
+    for mode, guess in enumerate(guesses):
+        unfolded, vector = unfold(pairs, mode), guess.ravel()
+        for _ in range(_POWER_STEPS if unfolded.any() else 0):
+            vector = unfolded @ (vector @ unfolded)
+            vector /= np.linalg.norm(vector)
+        directions.append(vector.reshape(guess.shape))
+    return directions
+
+
 class Alternation:
     """The state of one fit. Its covariances are in coordinates that ``frames`` whiten."""
 
@@ -73,25 +95,24 @@ class Alternation:
         self.coefficients: list[Array] = []
         self.cancellation = 1.0
 
-    def start(self, summing: Summing, whiteners: Sequence[Array], rng: np.random.Generator, sweeps: int) -> None:
-        """Least squares with the covariances fixed, which is the power method on the whitened cross moment.
+    def start(self, summing: Summing, whiteners: Sequence[Array], directions: Sequence[Array]) -> None:
+        """Least squares with the covariances fixed, for as long as the residuals hold signal.
 
-        It goes on past ``sweeps`` while the residuals still hold signal, which would pass for a singular covariance.
+        That signal would pass for a singular covariance.
 
         Args:
             whiteners: Of the predictor's modes.
+            directions: Each mode's coefficient between the whitened predictor and response, at any scale.
         """
-        self.coefficients = [
-            frame.root @ rng.standard_normal((frame.rank, len(whitener))) @ whitener
-            for frame, whitener in zip(self.frames, whiteners, strict=True)
-        ]
+        each = zip(self.frames, directions, whiteners, strict=True)
+        self.coefficients = [frame.root @ direction @ whitener for frame, direction, whitener in each]
         self.coefficients[0][:] = 0
         left = math.inf
-        for sweep in range(1, _MOST_START_SWEEPS):
+        for _ in range(_MOST_START_SWEEPS):
             before = left
             for mode in range(len(self.frames)):
                 left = float(np.trace(self._regress(summing, mode)[0]))
-            if sweep >= sweeps and not 0 < left < _SETTLED * before:
+            if not 0 < left < _SETTLED * before:
                 return
 
     def iterate(self, summing: Summing, stop: Stopping, max_iter: int, *, cancels: bool) -> Iterated:

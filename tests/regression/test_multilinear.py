@@ -82,6 +82,13 @@ def test_a_separable_fit_is_a_stationary_point_by_both_routes(response, predicto
     assert_allclose(sk.multilinear(x, y, restarts=2).log_likelihood, best)
 
 
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_start_avoids_the_lesser_maxima_of_tensors(route):
+    for seed in range(20):
+        x, y, truth = multilinear_design((6, 5, 4), (3, 2, 2), seed)
+        assert gap([product(sk.multilinear(x, y, route=route, tol=1e-3).factors)], [product(truth)]) < 0.2
+
+
 def test_a_slice_of_the_reference_errors():
     errors = []
     for seed in range(12):
