@@ -10,6 +10,7 @@ from streamkron.core.types import Array
 Question = TypeVar("Question")
 
 _SUFFICIENT = 1e-4
+_DIMINISHED = 1e-2
 
 
 def minimise(
@@ -21,15 +22,16 @@ def minimise(
 ) -> Generator[Question, Any, Array]:
     """A point that is no worse, after at most this many evaluations of (value, gradient).
 
-    ``precondition`` applies a guess at the inverse Hessian. The search ends when a step promises less than ``enough``.
+    ``precondition`` applies a guess at the inverse Hessian. The search ends when a step promises less than
+    ``enough``, or little beside what has been gained.
     """
     value, gradient = yield from evaluate(point)
     pairs: list[tuple[Array, Array]] = []
-    length = 1.0
+    start, length = value, 1.0
     for _ in range(evaluations - 1):
         direction = -_inverse_hessian(gradient, pairs, precondition)
         slope = float(gradient @ direction)
-        if not -slope * length > enough:
+        if not -slope * length > max(enough, _DIMINISHED * (start - value)):
             break
         # A flat stretch suggests an enormous step, which would only overflow.
         length = min(length, float(np.linalg.norm(point) / np.linalg.norm(direction)))

@@ -12,6 +12,7 @@ from streamkron.core.types import Array, Source
 from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import Run, RunOptions
 from streamkron.io.subjects import PERSON
+from streamkron.linalg.semidefinite import solve_equilibrated
 from streamkron.model.data import Data
 from streamkron.model.fitting import fit
 from streamkron.model.method import Fit, Method
@@ -21,7 +22,7 @@ from streamkron.regression.bilinear_routes import ByPasses, FromCrossProducts, s
 from streamkron.regression.bilinear_selection import Ridge, Search, free_parameters
 from streamkron.regression.bilinear_solvers import SOLVERS, Problem
 from streamkron.regression.outcome import Coding, check_grid, constant_response, plan_coding, with_outcome
-from streamkron.stats.bilinear_features import FoldMargins
+from streamkron.stats.bilinear_features import FoldMargins, Margins
 from streamkron.stats.comoment import Comoment
 
 _RIDGE_GRID = tuple(10 ** (half / 2) for half in range(-6, 7))
@@ -298,19 +299,14 @@ class BilinearMethod(Method[Any, BilinearSolution]):
         run, frame = fit.run, fit.frame
         route: FromCrossProducts | ByPasses
         if self.one_pass:
-            before = None if fit.previous is None else fit.previous.largest_squares
-            route = FromCrossProducts(fit.state, frame.rows, frame.columns, before)
+            route = FromCrossProducts(fit.state, frame.rows, frame.columns)
         else:
             statistic = FoldMargins(frame.rows, frame.columns, self._terms + 1, self.folds * self._cross_validates)
             size = solver_bytes(frame.rows, frame.columns, self._features(frame))
             with run.holding(size):
                 inputs = run.cached(fit.inputs())
             route = ByPasses(run, inputs, statistic, size)
-        margins = route.margins(None)
-        if not margins.cross[-1, -1]:
-            raise constant_response()
-        if not margins.row.any():
-            raise InputError("x is the same in every subject, so it predicts nothing. Check the source.")
+        _require_variation(route.margins(None), self.intercept)
         search = self._search(route, frame)
         rank, ridge, selection = self._select(search, frame)
         (problem, estimate), system = search.fit(rank, ridge)
@@ -347,7 +343,6 @@ class BilinearMethod(Method[Any, BilinearSolution]):
             converged=estimate.converged,
             uncertainty=uncertainty,
             selection=selection,
-            largest_squares=route.largest_squares if isinstance(route, FromCrossProducts) else None,
         )
 
     def _search(self, route: FromCrossProducts | ByPasses, frame: Frame) -> Search:
@@ -394,6 +389,17 @@ class BilinearMethod(Method[Any, BilinearSolution]):
                 f"errors clustered by {uncertainty.people:,} people are unreliable for {size:,} parameters, "
                 "and likely too small."
             )
+
+
+def _require_variation(margins: Margins, intercept: bool) -> None:
+    if not margins.cross[-1, -1]:
+        raise constant_response()
+    if not margins.row.any():
+        raise InputError("x is the same in every subject, so it predicts nothing. Check the source.")
+    products = (margins if intercept else margins.uncentred()).cross[:, -len(margins.cross) :]
+    explained = products[-1, :-1] @ solve_equilibrated(products[:-1, :-1], products[-1, :-1]).values
+    if explained >= (1 - 1e-12) * products[-1, -1]:
+        raise InputError("the covariates alone give y exactly, so x has nothing to predict. Is y among them?")
 
 
 def _repeated_people(frame: Frame) -> Array | None:

@@ -41,7 +41,6 @@ class BilinearSolution(NamedTuple):
     converged: bool
     uncertainty: Uncertainty | None
     selection: Selection | None
-    largest_squares: Array | None
 
     @property
     def coefficient(self) -> Array:

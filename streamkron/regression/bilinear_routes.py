@@ -15,8 +15,6 @@ from streamkron.stats.comoment import Comoments, Moments, pool
 
 Outcome = TypeVar("Outcome")
 
-_CANCELLED = 1e-13
-
 
 class Route(Protocol):
     folds: list[int]
@@ -33,30 +31,18 @@ def solver_bytes(rows: int, columns: int, features: int) -> int:
 
 
 class FromCrossProducts:
-    """Runs the solvers in turn, so those of one fold should stand together.
+    """Runs the solvers in turn, so those of one fold should stand together."""
 
-    Args:
-        before: The largest sums of squares that the state has held. After a drop, what is left of one may be rounding.
-    """
-
-    def __init__(self, state: Comoments, rows: int, columns: int, before: Array | None) -> None:
+    def __init__(self, state: Comoments, rows: int, columns: int) -> None:
         self.state, self.shape, self.folds = state, (rows, columns), state.labels
-        everyone = pool(state)
-        squares = everyone.comoment.diagonal()
-        self.largest_squares = squares.copy() if before is None else np.maximum(squares, before)
-        self._constant = squares <= _CANCELLED * self.largest_squares
-        self._kept: dict[bool, tuple[int | None, Moments]] = {False: (None, self._cleaned(everyone))}
+        self._kept: dict[bool, tuple[int | None, Moments]] = {}
 
     def _moments(self, fold: int | None, inside: bool) -> Moments:
         if inside not in self._kept or self._kept[inside][0] != fold:
             self._kept.pop(inside, None)
             moments = pool(self.state, [fold]) if inside else pool(self.state, without=[] if fold is None else [fold])
-            self._kept[inside] = fold, self._cleaned(moments)
+            self._kept[inside] = fold, moments
         return self._kept[inside][1]
-
-    def _cleaned(self, moments: Moments) -> Moments:
-        moments.comoment[self._constant] = moments.comoment[:, self._constant] = 0
-        return moments
 
     def margins(self, without: int | None) -> Margins:
         return Margins.of(self._moments(without, False), *self.shape)

@@ -19,6 +19,7 @@ from streamkron.stats.comoment import Moments
 _SLACK = 1e-12
 """A residual sum of squares from moments is uncertain by this share of the response's own."""
 _MEMORY = 6
+_DAMPING_KEPT = 0.8
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -199,22 +200,30 @@ def gauss_newton(problem: Problem, core: Array, tol: float, max_iter: int) -> St
     """
     history: list[float] = []
     trail: list[tuple[Array, Array]] = []
-    trial, accepted = core, None
+    trial, accepted, damping = core, None, 0.0
     for _ in range(max_iter):
         system = yield from problem.system(problem.tangent(trial))
         coordinates = system.basis.project(trial[None])[0]
         objective = system.objective(coordinates)
         if trail and accepted is not None and objective > history[-1] + _SLACK * system.total:
+            # The factors of a symmetric problem may nearly coincide. Their difference then has far more curvature
+            # than the tangent space shows, and Levenberg's damping stands in for it.
+            if problem.symmetric and len(trail) == 1:
+                damping = max(2 * damping, (objective - history[-1]) / np.sum((trial - core) ** 2))
             trial, trail = _better_half_step(accepted, problem.rank, len(core)), []
             continue
         core, accepted = trial, system
         history.append(objective)
         # Symmetric data leave the factors some freedom, along which the shortest step does not drift.
         origin = coordinates * problem.symmetric
-        solved = solve_semidefinite(system.gram, system.cross - system.gram @ origin)
+        pull = system.cross - system.gram @ origin
+        solved = solve_semidefinite(system.gram, pull)
         proposal = problem.truncated(system.basis.expand(origin + solved.values))
         if problem.settled(core, proposal, tol, solved):
             return Estimate(core, history, True, system)
+        if damping:
+            step = solve_semidefinite(system.gram + damping * np.eye(len(pull)), pull).values
+            proposal, damping = problem.truncated(system.basis.expand(origin + step)), damping * _DAMPING_KEPT
         trail = [*trail[1 - _MEMORY :], (core, proposal)]
         trial = problem.truncated(_extrapolated(trail))
     return Estimate(core, history, False, accepted)

@@ -29,7 +29,14 @@ from streamkron.regression.mmtr_solvers import (
     orthogonal,
     without_effects,
 )
-from streamkron.regression.outcome import Coding, check_grid, constant_response, plan_coding, with_outcome
+from streamkron.regression.outcome import (
+    Coding,
+    check_grid,
+    constant_response,
+    open_matrices,
+    plan_coding,
+    with_outcome,
+)
 from streamkron.stats.comoment import Moments, pool
 from streamkron.stats.mixed_sums import Factors, Question, RawProducts, SharedPass, Sums
 
@@ -147,7 +154,7 @@ class MmtrMethod(Method[None, MmtrSolution]):
         if data.like is not None and data.given("z") and "z" not in data.like.layouts:
             raise InputError("the model was fitted with x as its z. Leave z out, or fit again with it.")
         separate = data.given("z") if data.like is None else "z" in data.like.layouts
-        inputs = Inputs.of(**{name: data.cohort(name) for name in ("x", "z")[: 1 + separate]})
+        inputs = open_matrices(data, ("x", "z") if separate else ("x",))
         return with_outcome(data, inputs, self.coding).with_values(clusters=cluster_labels(data, inputs.subjects))
 
     def plan(self, run: Run, inputs: Inputs) -> Self:

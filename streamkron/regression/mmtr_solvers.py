@@ -21,6 +21,8 @@ Steps: TypeAlias = Generator[Question, Sums, Outcome]
 _WARM_UP = 5
 """Iterations before the first polish. Polished at once, both factors tend to fall into the minimum at zero."""
 _POLISH_PASSES = 10
+_POLISH_TOL = 1e-2
+"""The least gain that is worth a pass, as a share of ``tol``."""
 _NEGLIGIBLE = 1e-6
 _COLLAPSED = 1e-12
 _EPSILON = float(np.finfo(float).eps)
@@ -252,5 +254,5 @@ def polish(
         return profile(count, unpacked(point), fixed, weight)
 
     start = np.concatenate([factor.T.ravel() for factor in factors])
-    point = yield from minimise(evaluate, start, precondition, _POLISH_PASSES, 1e-4 * tol)
+    point = yield from minimise(evaluate, start, precondition, _POLISH_PASSES, _POLISH_TOL * tol)
     return balanced(unpacked(point), weight)

@@ -1,7 +1,7 @@
 """A scalar response and ordinary covariates: how they are opened, checked and coded as numbers."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -55,6 +55,19 @@ class Coding(NamedTuple):
 
     def describe(self) -> list[str]:
         return [f"y is coded {self.response[0]!r} = 0, {self.response[1]!r} = 1"] if self.response else []
+
+
+def open_matrices(data: Data, names: Iterable[str]) -> Inputs:
+    """x, and perhaps z. The frame tracks the lengths of x alone, so those of z are checked here."""
+    inputs = Inputs.of(**{name: data.cohort(name) for name in names})
+    if data.like is not None and "z" in inputs.readers:
+        found, fitted = (frame.layouts["z"].column for frame in (inputs.frame, data.like))
+        if found.used != fitted.used:
+            raise InputError(
+                f"z has {found.used:,} entries along {fitted.name!r}, but the model was fitted with {fitted.used:,}. "
+                "Give it as in the fit."
+            )
+    return inputs
 
 
 def with_outcome(data: Data, inputs: Inputs, coding: Coding | None, *, response: bool = True) -> Inputs:

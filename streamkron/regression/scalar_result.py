@@ -10,7 +10,7 @@ from streamkron.io.layout import Axis, label
 from streamkron.model.data import Data
 from streamkron.model.method import Solution
 from streamkron.model.result import Result
-from streamkron.regression.outcome import Coding
+from streamkron.regression.outcome import Coding, open_matrices
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,7 +62,7 @@ class ScalarRegression(Result[Solution]):
         return arguments
 
     def _matrices(self, data: Data) -> Inputs:
-        inputs = Inputs.of(**{name: data.cohort(name) for name in self._frame.layouts})
+        inputs = open_matrices(data, self._frame.layouts)
         inputs.frame.require_columns_of(self._frame)
         return inputs
 

@@ -198,6 +198,15 @@ def test_symmetric_matrices_give_the_least_squares_fit_and_a_symmetric_coefficie
     assert_allclose(model.standard_error, model.standard_error.values.T)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_quadratic_form_of_symmetric_matrices_converges_though_its_factors_nearly_coincide(seed):
+    rng = np.random.default_rng(seed)
+    x = np.array([np.cov(series) for series in rng.normal(size=(400, 6, 20))])
+    weights = rng.normal(size=6)
+    model = sk.bilinear(x, x @ weights @ weights + 0.2 * rng.normal(size=400), max_iter=200)
+    assert np.abs(np.triu(model.coefficient - np.outer(weights, weights), 1)).max() < 0.15
+
+
 def test_whole_scans_predict_through_their_cores_or_connectivity():
     scans = labelled(cohort(80, 60, 30, rank=3))
     bases = sk.apvd(scans, 3)
@@ -244,9 +253,9 @@ def test_text_is_coded_and_covariates_are_aligned_by_name(tmp_path):
 def test_what_a_drop_makes_constant_is_seen_as_constant():
     x, y, _ = data()
     first = np.arange(300) < 100
-    with pytest.raises(sk.InputError, match="y is constant"):
+    with pytest.warns(sk.DataWarning, match="rounding"), pytest.raises(sk.InputError, match="y is constant"):
         sk.bilinear(x, np.where(first, y, 0)).drop(range(100))
-    with pytest.warns(sk.DataWarning, match="constant or collinear"):
+    with pytest.warns(sk.DataWarning, match="rounding"), pytest.warns(sk.DataWarning, match="constant or collinear"):
         dropped = sk.bilinear(x, y, covariates=first * 0.3).drop(range(100))
     assert_allclose(dropped.predict(x, first), sk.bilinear(x[100:], y[100:]).predict(x), atol=1e-6)
 
@@ -274,6 +283,7 @@ X, Y, _ = data(30)
         (X, X[:, 0], {}, "one value per subject"),
         (X * 0 + 1, Y, {}, "x is the same"),
         (X, Y, {"covariates": np.r_[np.inf, Y[1:]]}, "covariate 'w0' is missing or infinite"),
+        (X, Y, {"covariates": 2 * Y + 1}, "Is y among them"),
         (X, Y, {"rank": 5}, "1 to 4"),
         (X, Y, {"rank": "aic"}, "'bic', 'cv'"),
         (X, Y, {"ridge": -1}, "0 or more"),

@@ -267,6 +267,15 @@ def test_bad_input(changes, message):
         sk.mmtr(**{"x": X, "y": Y, "clusters": CLUSTERS, **changes})
 
 
+def test_new_data_must_have_the_z_of_the_fit():
+    model = sk.mmtr(X, Y, CLUSTERS, z=X[:, :2], penalty=(0.02, 10), rank=(1, 1))
+    for call in (lambda z: model.predict(X, z=z), lambda z: model.update(X + 1, Y, CLUSTERS, z)):
+        with pytest.raises(sk.InputError, match="z has 4 entries along 'column'"):
+            call(X[:, :2, :4])
+        with pytest.raises(sk.InputError, match="z is missing"):
+            call(None)
+
+
 def test_small_clusters_and_ranks_at_their_start_are_announced():
     with pytest.warns(sk.DataWarning, match="median cluster has 2"):
         sk.mmtr(*simulate.mmtr(100, 2)[:3], penalty=(0.02, 10), rank=(2, 2))
