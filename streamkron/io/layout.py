@@ -1,7 +1,7 @@
 """The labels that come off at the reader and go back on in the result."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
@@ -174,7 +174,9 @@ def label(values: Any, *axes: Axis | str, shared: bool = True, **attrs: Any) -> 
             values = axis.expand(values, position)
         own = {}
         for key, labels in axis.coords.items():
-            name = dim if key == axis.name else f"{dim}_{key}" if key in dims or key in coords else key
+            name = dim if key == axis.name else key
+            if key != axis.name and (key in dims or key in coords):
+                name = _unused(f"{dim}_{key}", {*dims, *coords, *axis.coords})
             own[name] = _variable([dim], labels)
         coords = own | coords
     labelled = xr.Dataset({_UNNAMED: _variable(dims, values)}, coords)[_UNNAMED]
@@ -199,15 +201,20 @@ def together(arrays: "Mapping[str, xr.DataArray]", attrs: Mapping[str, Any]) -> 
                 renames[dim] = f"{name}_{dim}"
         apart[name] = array.rename(renames) if renames else array
     taken = {*apart, *(dim for array in apart.values() for dim in array.dims)}
+    known = taken | {key for array in apart.values() for key in array.coords}
     homes: dict[Any, Any] = {}
     for name, array in apart.items():
         renames = {
-            key: f"{coord.dims[0]}_{key}"
+            key: _unused(f"{coord.dims[0]}_{key}", known)
             for key, coord in array.coords.items()
             if coord.dims not in ((key,), ()) and (key in taken or homes.setdefault(key, coord.dims) != coord.dims)
         }
         apart[name] = array.rename(renames) if renames else array
     return xr.Dataset(apart, attrs=attrs)
+
+
+def _unused(name: str, known: Container[Any]) -> str:
+    return _unused(name + "_", known) if name in known else name
 
 
 def _variable(dims: list[str], values: Any) -> "xr.Variable":

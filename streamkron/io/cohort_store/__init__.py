@@ -1,4 +1,4 @@
-"""The cohort store that ``ingest`` writes. ``io/cohort-store.md`` specifies it."""
+"""The cohort store that ``ingest`` writes. ``io/README.md`` specifies it."""
 
 from streamkron.io.cohort_store.state import is_cohort_store
 from streamkron.io.cohort_store.verifying import verify_cohort_store
