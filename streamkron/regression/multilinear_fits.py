@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamkron.core.errors import InputError
+from streamkron.core.errors import InputError, warn
 from streamkron.core.types import Array
 from streamkron.covariance.accuracy import comoment_loss
 from streamkron.covariance.estimation import Estimation
@@ -50,6 +50,11 @@ def fit_separable(samples: Samples, estimation: Estimation, predictor_axes: Sequ
         if number == 0 and (cross := _cross_moment(samples)) is not None:
             directions = leading_term(cross, [*(frame.whitener for frame in frames), *whiteners], directions)
             del cross
+        elif restarts == 0 and sum(side > 1 for side in map(max, samples.shape, shape)) > 2:
+            warn(
+                "the cross moment of y and x does not fit the memory, so the fit starts at random, and may end at a "
+                "lesser maximum of the likelihood. Pass restarts=5, or more memory."
+            )
         alternation = Alternation(frames, start.factors, estimation.structures, sample.subjects)
 
         def iterate(by_passes: bool, earlier: Iterated | None, stop: Stopping) -> Iterated:

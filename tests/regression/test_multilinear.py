@@ -89,6 +89,12 @@ def test_the_start_avoids_the_lesser_maxima_of_tensors(route):
         assert gap([product(sk.multilinear(x, y, route=route, tol=1e-3).factors)], [product(truth)]) < 0.2
 
 
+def test_a_random_start_for_tensors_warns():
+    x, y, _ = multilinear_design((8, 8, 8), (8, 8, 8), 0, subjects=20)
+    with pytest.warns(sk.DataWarning, match="starts at random"):
+        sk.multilinear(x, y, memory="4MB", tol=0.1)
+
+
 def test_a_slice_of_the_reference_errors():
     errors = []
     for seed in range(12):
