@@ -23,6 +23,8 @@ benchmarks: .venv/.dev
 
 reproduce: .venv/.dev
 	set -e; for script in benchmarks/reproduce_*.py; do $(BIN)/python $$script; done
+	$(BIN)/python examples/eeg_prediction.py
+	$(BIN)/python examples/eeg_mixed_model.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

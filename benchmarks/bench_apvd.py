@@ -3,6 +3,7 @@
 Usage: python benchmarks/bench_apvd.py [speed] [ingested] [long] [memory] [headline]
 """
 
+import os
 import shutil
 import sys
 
@@ -12,7 +13,10 @@ from harness import measure, scratch, table, verdict
 
 OURS = """
 import numpy as np, streamkron as sk
-np.save(saved, sk.apvd(store, k=10, memory=memory).left.values)
+apvd, started = sk.apvd, time.perf_counter()
+model = apvd(store, k=10, memory=memory)
+record(fit=time.perf_counter() - started)
+np.save(saved, model.left.values)
 """
 # Peers get both cores as two subjects at a time with one BLAS thread each, which is their faster way.
 TWO_STEP = """
@@ -36,7 +40,7 @@ import dask.array as da, numpy as np, threadpoolctl
 x = da.from_zarr(store)
 x = da.concatenate(list(x - x.mean(2, keepdims=True)), axis=1)
 with threadpoolctl.threadpool_limits(1):
-    np.save(saved, da.linalg.svd_compressed(x, 10, n_power_iter=2, seed=0)[0].compute())
+    np.save(saved, da.linalg.svd_compressed(x, 10, n_power_iter=2, seed=0, compute=streaming)[0].compute())
 """
 FLOOR = """
 from concurrent.futures import ThreadPoolExecutor
@@ -68,12 +72,21 @@ def peer_row(name, code, target, own, store, folder):
 
 def beside_peers(folder, shape, peers, floor_target):
     store = write_fmri_cohort(folder / "cohort.zarr", *shape)
-    floor = measure(FLOOR, 3, store=store, chunk=(10_000, shape[2]))
-    own = ours(store, folder)
+    os.sync()  # Writing the cohort back to disk would slow whoever runs first.
+    turns = [(measure(FLOOR, store=store, chunk=(10_000, shape[2])), ours(store, folder, repeats=1)) for _ in range(5)]
+    floor, own = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
     ratio = own.seconds / floor.seconds
     goal = f"{floor_target}× {verdict(ratio <= floor_target)}" if floor_target else ""
     rows = [
         ["streamkron", own.seconds, round(own.peak_mb), "", "", ""],
+        [
+            "its call alone, without imports",
+            own.facts["fit"],
+            "",
+            f"{own.facts['fit'] / floor.seconds:.2f}× the floor",
+            "",
+            "",
+        ],
         ["floor: decode, Gram", floor.seconds, round(floor.peak_mb), f"ours takes {ratio:.2f}×", goal, ""],
         *(peer_row(*peer, own, store, folder) for peer in peers),
     ]
@@ -81,7 +94,12 @@ def beside_peers(folder, shape, peers, floor_target):
 
 
 def speed(folder):
-    peers = [("scipy svd", SCIPY, 7), ("sklearn randomized_svd", SKLEARN, 2.4), ("dask svd_compressed", DASK, 5.5)]
+    peers = [
+        ("scipy svd", SCIPY, 7),
+        ("sklearn randomized_svd", SKLEARN, 2.4),
+        ("dask svd_compressed", "streaming = False" + DASK, 5.5),
+        ("the same, out of core (compute=True)", "streaming = True" + DASK, 5.5),
+    ]
     beside_peers(folder, (32, 100_000, 200), peers, 1.75)
 
 

@@ -2,6 +2,7 @@
 
 import builtins
 import errno
+import gc
 import os
 import shutil
 import signal
@@ -49,6 +50,7 @@ def killed_at(number, action):
         child = os.fork()
     if child == 0:
         status = 1
+        gc.disable()  # A collection would copy the whole parent's heap, page by page.
         try:
             with at_write_step(number, lambda: os.kill(os.getpid(), signal.SIGKILL)):
                 action()

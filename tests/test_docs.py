@@ -13,7 +13,8 @@ from tests.support import real_data
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+CROSS_VALIDATING = ("eeg_prediction.py", "eeg_mixed_model.py")  # A minute each: `make reproduce` runs them.
+EXAMPLES = [script for script in sorted((ROOT / "examples").glob("*.py")) if script.name not in CROSS_VALIDATING]
 
 
 def blocks(page, language):
