@@ -3,6 +3,8 @@
 import copy
 import pickle
 import shutil
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,6 +12,8 @@ import pytest
 import xarray as xr
 
 import streamkron as sk
+from streamkron.engine.journal import Journal
+from streamkron.engine.plan import Planner
 from tests.cases import all_cases, subjects
 
 CASES = {case.name: case for case in all_cases()}
@@ -166,6 +170,48 @@ def test_the_same_call_again_takes_in_what_is_new(case, tmp_path):
     fit(case, DATA[4:], out=out)
     assert_same(case, fit(case, DATA, out=out))
     assert fit(case, DATA, out=out).passes == 0
+
+
+class Interrupted(BaseException):
+    pass
+
+
+def test_an_interrupted_fit_resumes_under_another_budget(case, tmp_path, monkeypatch):
+    tasks, flush, flushes = Planner.tasks, Journal.flush, []
+
+    def halved(planner, *arguments, **options):
+        first, *rest = tasks(planner, *arguments, **options)
+        halves = [first.subjects[:24], first.subjects[24:]] if planner.statistic.unit != "cluster" else [first.subjects]
+        return [*(first._replace(subjects=half) for half in halves if half), *rest]
+
+    def flush_and_stop(journal):
+        flush(journal)
+        flushes.append(journal)
+        if len(flushes) in (1, 3):
+            raise Interrupted
+
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+    monkeypatch.setattr(Planner, "tasks", halved)
+    monkeypatch.setattr(Journal, "flush", flush_and_stop)
+    monkeypatch.setenv("STREAMKRON_CHECKPOINT_SECONDS", "0")
+    with pytest.raises(Interrupted):
+        fit(case, DATA, out=tmp_path)
+    with suppress(Interrupted):  # A method of one pass is done by then.
+        fit(case, DATA, out=tmp_path, memory="40MB")
+    monkeypatch.delenv("STREAMKRON_CHECKPOINT_SECONDS")
+    assert_same(case, fit(case, DATA, out=tmp_path))
+
+
+def test_subjects_that_stream_by_rows_give_the_same_fit(case, monkeypatch):
+    plan, wanted = Planner.plan, reference(case)
+
+    def by_rows(planner, budget, workers):
+        whole = plan(planner, budget, workers)
+        splits = planner.splits_rows and not planner.inputs.is_derived
+        return replace(whole, batch_subjects=1, batch_rows=4) if splits else whole
+
+    monkeypatch.setattr(Planner, "plan", by_rows)
+    assert_same(case, fit(case, DATA), wanted)
 
 
 def test_plot_and_report(case, tmp_path):

@@ -1,5 +1,6 @@
 """A method's data arguments, aligned subject by subject."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -68,6 +69,20 @@ class Frame:
                 f"{self.subjects.describe(first)} has {self.lengths[first]:,} entries along "
                 f"{model.layout.column.name!r}, but the model was fitted with {model.columns:,}. Cut it to that length."
             )
+
+    def with_own_labels(self) -> "Frame":
+        """For a model to keep: the labels may be views of the user's arrays, which can change later."""
+
+        def copied(coords: Mapping[str, Array]) -> dict[str, Array]:
+            return {name: copy.copy(values) for name, values in coords.items()}
+
+        def own(axis: Axis) -> Axis:
+            return replace(axis, coords=copied(axis.coords))
+
+        return Frame(
+            {name: replace(each, row=own(each.row), column=own(each.column)) for name, each in self.layouts.items()},
+            replace(self.subjects, coords=copied(self.subjects.coords)),
+        )
 
     def take(self, positions: Array) -> "Frame":
         subjects, layouts = self.subjects.take(positions), dict(self.layouts)

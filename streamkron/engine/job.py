@@ -86,11 +86,15 @@ class Job:
 
     def _diagnosis(self, task: Task, failed: Batch) -> InputError:
         """Read a batch again, since the statistic may have overwritten it, and raise the reader's own error."""
+        largest, subject = 0.0, failed.subjects.start
         for batch in replace(self, careful=True)._batches(task._replace(subjects=failed.subjects)):
-            for _ in batch.pieces():
-                pass
+            for piece in batch.pieces():
+                for name in self.inputs.readers:
+                    peaks = np.maximum(piece[name].max((1, 2)), -piece[name].min((1, 2)).astype(float))
+                    if peaks.max() > largest:
+                        largest, subject = float(peaks.max()), piece.subjects[int(peaks.argmax())]
         return InputError(
-            f"{self.inputs.subjects.describe(failed.subjects.start)}, or one just after it, has values so large "
+            f"{self.inputs.subjects.describe(subject)} has values so large (up to {largest:.3g}) "
             "that their squares overflow. Mask the placeholder values, or rescale the data."
         )
 

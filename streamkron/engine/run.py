@@ -301,6 +301,7 @@ class Run:
         Scattered clusters are regrouped once, in memory or on disk: gathering them in every pass would
         decode whole chunks for single subjects.
         """
+        inputs.frame.require_equal_lengths("a statistic over clusters")
         _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
         codes = first[codes]
         order = np.argsort(codes, kind="stable")

@@ -12,15 +12,15 @@ from streamkron.core.tree import digest
 from streamkron.core.types import Array
 from streamkron.engine.inputs import Frame, Inputs, join_frames, join_inputs
 from streamkron.engine.run import Run, RunOptions
-from streamkron.io.conform import check_same_space
 from streamkron.io.store.result_copy import copied_identity
 from streamkron.io.subjects import PERSON, Subjects, as_ids, find
 from streamkron.model.data import Data
 from streamkron.model.fitting import changed_subjects, combine, solve, stamped, summarise, summary_of
+from streamkron.model.mergeable import check_mergeable
 from streamkron.model.method import Method, Solution
 from streamkron.model.old_data import old_data
 from streamkron.model.record import Model, from_tree
-from streamkron.model.storing import begin, check_replaceable, difference, finish
+from streamkron.model.storing import begin, check_replaceable, finish
 
 
 def _already_done(run: Run, model: Model[Any], step: str) -> Model[Any] | None:
@@ -52,20 +52,24 @@ def update(model: Model[Solution], arguments: Mapping[str, Any], source: Any, op
         frame.subjects.check_unique("The model has it already. Leave it out, or drop it first to replace it.")
         _refuse_the_same_data(before.subjects, new.subjects)
         method.check(run, frame)
-        everyone, origins, stale = None, model.origins, False
+        everyone, origins, reused = None, model.origins, np.arange(before.count)
         if why := method.needs_data():
-            positions = np.arange(before.count)
-            old, origins = old_data(run, model, positions, source, why)
-            stale = bool(changed_subjects(before, old, positions).any())
+            old, origins = old_data(run, model, reused, source, why)
+            reused = _unchanged(model, old, reused)
             everyone = method.prepare(join_inputs([old, new]))
             frame = everyone.frame
-        if everyone is not None and stale:
+        if everyone is not None and (reused < 0).any():
             summary = summarise(run, method, frame, everyone)
         else:
             summary = combine(method, frame, [summary_of(model), summarise(run, method, frame, method.prepare(new))])
-        reused = np.concatenate([np.arange(before.count), np.full(new.frame.count, -1)])
+        reused = np.concatenate([reused, np.full(new.frame.count, -1)])
         origins = (*origins, data.origin(offset))
         return solve(run, method, frame, summary, _lend(everyone), model, reused, origins=origins, step=step)
+
+
+def _unchanged(model: Model[Any], old: Inputs, positions: Array) -> Array:
+    """These subjects' positions in the model, with -1 for those whose data may no longer be what it saw."""
+    return np.where(changed_subjects(model.frame, old, positions), -1, positions)
 
 
 def _refuse_the_same_data(old: Subjects, new: Subjects) -> None:
@@ -96,13 +100,13 @@ def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> 
         frame = model.frame.take(staying)
         method.check(run, frame)
         statistic, summary = method.statistic(frame), summary_of(model).take(staying)
-        rest, origins, why = None, model.origins, method.needs_data()
+        rest, origins, reused, why = None, model.origins, staying, method.needs_data()
         if why or (model.state is not None and statistic is not None and not can_subtract(statistic)):
             rest, origins = old_data(run, model, staying, source, why or "the statistic cannot be undone")
-            stale = changed_subjects(model.frame, rest, staying).any()
+            reused = _unchanged(model, rest, staying)
             rest = method.prepare(rest)
             frame = rest.frame
-            if stale or model.state is not None:
+            if (reused < 0).any() or model.state is not None:
                 summary = summarise(run, method, frame, rest)
         elif model.state is not None and statistic is not None:
             gone, _ = old_data(run, model, leaving, source, "their part must be taken out of a sum")
@@ -121,7 +125,7 @@ def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> 
                 )
             summary = summary._replace(state=statistic.subtract(model.state, part.state))
         origins = tuple(origin.without_values() for origin in origins)
-        return solve(run, method, frame, summary, _lend(rest), model, staying, origins=origins, step=step)
+        return solve(run, method, frame, summary, _lend(rest), model, reused, origins=origins, step=step)
 
 
 def _plain_ids(ids: Any) -> Any:
@@ -153,8 +157,7 @@ def _positions(frame: Frame, ids: Array) -> Array:
 def merge(models: Sequence[Model[Solution]], sources: Sequence[Any] | None, options: RunOptions) -> Model[Solution]:
     first = models[0]
     method = first.method
-    for number, model in enumerate(models[1:], 2):
-        _check_mergeable(model, first, number)
+    check_mergeable(models)
     if len({model.identity for model in models}) < len(models):
         raise InputError("one model is given twice, so its subjects would be counted twice. Give each once.")
     frames, offsets = [first.frame], [0]
@@ -172,22 +175,21 @@ def merge(models: Sequence[Model[Solution]], sources: Sequence[Any] | None, opti
         if done := _already_done(run, replace(first, frame=frame, lineage=lineage), step):
             return done
         method.check(run, frame)
-        everyone, stale = None, False
+        everyone, kept = None, [np.arange(model.frame.count) for model in models]
         origins = [model.origins for model in models]
         if why := method.needs_data():
             parts = []
             for i, model in enumerate(models):
-                positions = np.arange(model.frame.count)
-                part, origins[i] = old_data(run, model, positions, sources and sources[i], why)
-                stale |= bool(changed_subjects(model.frame, part, positions).any())
+                part, origins[i] = old_data(run, model, kept[i], None if sources is None else sources[i], why)
+                kept[i] = _unchanged(model, part, kept[i])
                 parts.append(part.with_subjects(part.subjects.numbered_from(offsets[i])))
             everyone = method.prepare(join_inputs(parts))
             frame = everyone.frame
-        if everyone is not None and stale:
+        if everyone is not None and (np.concatenate(kept) < 0).any():
             summary = summarise(run, method, frame, everyone)
         else:
             summary = combine(method, frame, [summary_of(model) for model in models])
-        reused = np.concatenate([np.arange(first.frame.count), np.full(frame.count - first.frame.count, -1)])
+        reused = np.concatenate([kept[0], np.full(frame.count - first.frame.count, -1)])
         moved = [replace(o, offset=o.offset + by) for each, by in zip(origins, offsets, strict=True) for o in each]
         return solve(
             run,
@@ -203,38 +205,8 @@ def merge(models: Sequence[Model[Solution]], sources: Sequence[Any] | None, opti
         )
 
 
-def _check_mergeable(model: Model[Any], first: Model[Any], number: int) -> None:
-    """Refuses a model whose settings or labels differ from the first's."""
-    who = f"model {number}"
-    ours, theirs = (
-        {
-            "function": each.method.name,
-            **each.method.stored(),
-            **{k: v for k, v in each.reading.items() if "mask" not in k},
-        }
-        for each in (first, model)
-    )
-    if differing := difference(ours, theirs):
-        raise InputError(f"model 1 has {differing[0]}, and {who} has {differing[1]}. Fit both with the same settings.")
-    if model.frame.layouts.keys() != first.frame.layouts.keys():
-        raise InputError(f"{who} was fitted to other kinds of data than model 1. Fit both with the same arguments.")
-    for name, like in first.frame.layouts.items():
-        layout = model.frame.layouts[name]
-        check_same_space(like, layout, who)
-        pairs = [
-            (like.row, layout.row),
-            *([(like.column, layout.column)] * (like.column.size == layout.column.size)),
-        ]
-        for axis, other in pairs:
-            if axis.order_in(other, who) is not None:
-                raise InputError(
-                    f"{who} has its {axis.name!r} labels in another order. Sort them alike, and fit again."
-                )
-            if digest(axis.compress(np.arange(axis.size), 0)) != digest(other.compress(np.arange(other.size), 0)):
-                raise InputError(
-                    f"{who} has another mask: it uses {other.used:,} entries along {axis.name!r}, and model 1 uses "
-                    f"{axis.used:,}. Fit both with the same mask."
-                )
+class _Stale(Exception):
+    """A solver asked for the old data, and they no longer match the statistic. Holds them, and who is unchanged."""
 
 
 def solve_again(
@@ -249,10 +221,18 @@ def solve_again(
         positions = np.arange(model.frame.count)
 
         def inputs() -> Inputs:
-            return method.prepare(old_data(run, model, positions, source, method.needs_data() or "")[0])
+            old, _ = old_data(run, model, positions, source, method.needs_data() or "")
+            if ((reused := _unchanged(model, old, positions)) < 0).any():
+                raise _Stale(method.prepare(old), reused)
+            return method.prepare(old)
 
         summary = summary_of(model)
-        return solve(run, method, model.frame, summary, inputs, model, positions, origins=model.origins, step=step)
+        try:
+            return solve(run, method, model.frame, summary, inputs, model, positions, origins=model.origins, step=step)
+        except _Stale as stale:
+            now, reused = stale.args
+        summary = summarise(run, method, now.frame, now)
+        return solve(run, method, now.frame, summary, _lend(now), model, reused, origins=model.origins, step=step)
 
 
 def _lend(inputs: Inputs | None) -> Callable[[], Inputs]:

@@ -125,6 +125,23 @@ class Data:
                 options["mask" + suffix] = f"{layout.row.used:,} rows ({rows[:8]})"
         return options
 
+    def hints(self) -> tuple[dict[str, Tree], dict[str, Tree]]:
+        """What the model's axes were declared to be, and what this call declares.
+
+        Later data may lie otherwise, but the model's own cannot be read in another way without a new fit.
+        """
+        recorded: dict[str, Tree] = {}
+        given: dict[str, Tree] = {}
+        for name, (cohort, opened, _) in self._cohorts.items():
+            layout, suffix = opened.layout, "" if name == "x" else f" of {name}"
+            known = {"dims": layout.recipe.get("dims")}
+            if layout.sampling_interval is None:  # One that is known has been compared already.
+                known["sampling_interval"] = None
+            for key in known.keys() & cohort._options.keys():
+                given[key + suffix] = cohort._options[key]
+                recorded |= {} if known[key] is None else {key + suffix: known[key]}
+        return recorded, given
+
     def origin(self, offset: int = 0) -> Origin:
         stored: dict[str, Tree] = {name: {"value": value} for name, value in self._values.items()}
         live = {**self.arguments, **{name: cohort for name, (cohort, _, _) in self._cohorts.items()}}

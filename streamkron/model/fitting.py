@@ -15,7 +15,7 @@ from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import Run, RunOptions
 from streamkron.io.masking import announce_nan_rows
 from streamkron.io.store.table import Table, join_tables
-from streamkron.io.subjects import join_labels
+from streamkron.io.subjects import Subjects, join_labels
 from streamkron.linalg.subspaces import match_components
 from streamkron.model.data import Data, Origin
 from streamkron.model.method import Fit, Method, Solution
@@ -87,6 +87,7 @@ def _fit_again(run: Run, asked: Method[Any, Any], arguments: dict[str, Any], old
     refuse_other({"function": method.name, **method.settings()}, {"function": asked.name, **asked.settings()})
     inputs = method.bind(data)
     refuse_other(old.reading, data.reading())
+    refuse_other(*data.hints())
     begin(run, old.settings())
     before = old.frame.subjects
     reused = before.positions_of(inputs.subjects.ids)
@@ -96,17 +97,34 @@ def _fit_again(run: Run, asked: Method[Any, Any], arguments: dict[str, Any], old
             "the source lacks. Add subjects with update(), remove them with drop(), or choose another out=."
         )
     method.check(run, inputs.frame)
-    inputs = method.prepare(stamped(run, method, inputs))
-    if digest(replace(before, labels=before.ids)) == digest(replace(inputs.subjects, labels=inputs.subjects.ids)):
+    bound = stamped(run, method, inputs)
+    inputs = method.prepare(bound)
+    then = [replace(before, labels=before.ids), old.coordinate_names]
+    if digest(then) == digest([replace(inputs.subjects, labels=inputs.subjects.ids), data.coordinate_names()]):
         return finish(run.writer, replace(old, passes=0, origins=kept_origins(method, old.frame, [data.origin()])))
-    changed = changed_subjects(old.frame, inputs, reused)
+    changed = changed_subjects(old.frame, inputs, reused) | _reassigned(method, before, bound, reused)
     stateless = old.state is None
     reused = np.where(changed if stateless else changed.any(), -1, reused)
     known, fresh = np.flatnonzero(reused >= 0), np.flatnonzero(reused < 0)
     summaries = [summary_of(old).take(reused[known])] if len(known) else []
     summaries += [summarise(run, method, inputs.frame, inputs.take(fresh))] if len(fresh) else []
     summary = combine(method, inputs.frame, summaries).take(np.argsort(np.concatenate([known, fresh])))
-    return solve(run, method, inputs.frame, summary, lambda: inputs, old, reused, origins=(data.origin(),))
+    record: dict[str, Any] = {"origins": (data.origin(),), "coordinate_names": data.coordinate_names()}
+    return solve(run, method, inputs.frame, summary, lambda: inputs, old, reused, **record)
+
+
+def _reassigned(method: Method[Any, Any], before: Subjects, bound: Inputs, positions: Array) -> Array:
+    """Which subjects' coordinates have changed in a way that the statistic sees: another fold, group or run."""
+    known, changed = np.flatnonzero(positions >= 0), np.zeros(len(positions), bool)
+    now = bound.take(known)
+    then = now.with_subjects(replace(now.subjects, coords=before.take(positions[known]).coords))
+    earlier = method.prepare(then).values
+    for name, values in method.prepare(now).values.items():
+        if values.shape != earlier[name].shape:
+            return np.asarray(positions >= 0)
+        if values is not earlier[name]:
+            changed[known] |= (values != earlier[name]).reshape(len(known), -1).any(axis=1)
+    return changed
 
 
 def changed_subjects(before: Frame, inputs: Inputs, positions: Array) -> Array:
@@ -135,7 +153,7 @@ def summarise(run: Run, method: Method[Any, Any], frame: Frame, inputs: Inputs) 
     if statistic is None:
         return Summary(None, Table(), {})
     folded = run.collect(inputs, method.tune(run, inputs, statistic), checksums=can_subtract(statistic))
-    assigned = {name: values for name, values in inputs.values.items() if name.startswith("_")}
+    assigned = {name: values for name, values in inputs.values.items() if name.startswith("_") and values.ndim == 1}
     return Summary(
         folded.state, folded.table, {} if folded.checksums is None else {"checksum": folded.checksums, **assigned}
     )
@@ -188,7 +206,7 @@ def solve(
     origins = kept_origins(method, frame, origins)
     model = Model(
         method,
-        frame,
+        frame.with_own_labels(),
         summary.state,
         summary.table,
         solution,

@@ -75,7 +75,8 @@ class Method(ABC, Generic[State, Solution]):
     def prepare(self, inputs: Inputs) -> Inputs:
         """Apply what ``plan`` fixed to the first data and to all later data, for instance code a response.
 
-        Values that it adds under a name with a leading underscore, such as folds, are remembered for ``drop``.
+        Values that it adds under a name with a leading underscore stay out of the checksums. Those that are one
+        per subject, such as folds, are remembered for ``drop``.
         """
         return inputs
 

@@ -113,6 +113,8 @@ class TwoBlockMethod(Method[Sums, Linear]):
         return CrossProducts(variable_count(frame, "x"), variable_count(frame, "y"), is_paired(frame), self.folds)
 
     def check(self, run: Run, frame: Frame) -> None:
+        if not is_paired(frame):
+            frame.require_equal_lengths(self.name)
         predictors, responses = variable_count(frame, "x"), variable_count(frame, "y")
         observations = int(frame.lengths.sum()) if is_paired(frame) else frame.count
         if observations <= self.intercept:

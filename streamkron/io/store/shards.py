@@ -106,7 +106,7 @@ def write_array(
             file.write(data)
             file.write(sums[-1].to_bytes(4, "little"))
         if values.ndim and not is_text:
-            file.write(_shard_index(len(sums), math.prod(tile) * rest * values.itemsize + 4))
+            file.write(shard_index([math.prod(tile) * rest * values.itemsize + 4] * len(sums)))
         if durable:
             file.flush()
             os.fsync(file.fileno())
@@ -134,8 +134,9 @@ def _tiles(values: Array, tile: tuple[int, int]) -> Any:
             yield buffer.reshape(-1).view(np.uint8)
 
 
-def _shard_index(count: int, size: int) -> bytes:
-    index = np.stack([np.arange(count) * size, np.full(count, size)], axis=1).astype("<u8").tobytes()
+def shard_index(sizes: Sequence[int]) -> bytes:
+    """The end of a shard whose chunks, of these sizes, lie end to end."""
+    index = np.stack([np.cumsum([0, *sizes])[:-1], sizes], axis=1).astype("<u8").tobytes()
     return index + crc32c(index).to_bytes(4, "little")
 
 
@@ -205,7 +206,7 @@ def verify_array(folder: Path, stored: Stored) -> None:
                 sums.append(crc32c(file.read(size)))
                 if file.read(4) != sums[-1].to_bytes(4, "little"):
                     raise _damaged(folder, stored)
-            index = _shard_index(len(sums), size + 4) if stored.shape else b""
+            index = shard_index([size + 4] * len(sums)) if stored.shape else b""
             if _seal(sums) != stored.seal or file.read() != index:
                 raise _damaged(folder, stored)
     try:
