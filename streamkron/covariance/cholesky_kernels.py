@@ -6,14 +6,14 @@ subdiagonal, so it ties (t, k) to (t + lag, k + lag) for lags up to 2.
 """
 
 import numpy as np
-from numba import njit
 
 from streamkron.core.types import Array
+from streamkron.linalg.compiling import compiled
 
 _SECOND_DIFFERENCE = (1.0, -2.0, 1.0)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _tie(size: int, t: int, k: int, lag: int) -> float:
     """The entry of D'D for (t, k) and (t + lag, k + lag), with lag >= 0."""
     total = 0.0
@@ -23,7 +23,7 @@ def _tie(size: int, t: int, k: int, lag: int) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _roughness(phi: Array, t: int, k: int) -> float:
     """The entry (t, k) of D'D x."""
     total = 0.0
@@ -34,7 +34,7 @@ def _roughness(phi: Array, t: int, k: int) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def hessian_product(phi: Array, scatter: Array, variances: Array, smoothing: float) -> Array:
     product = np.zeros_like(phi)
     for t in range(1, len(phi)):
@@ -48,7 +48,7 @@ def hessian_product(phi: Array, scatter: Array, variances: Array, smoothing: flo
     return product
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def coordinate_sweeps(
     phi: Array, scatter: Array, variances: Array, shrinkage: float, smoothing: float, sweeps: int
 ) -> None:
@@ -65,7 +65,7 @@ def coordinate_sweeps(
                 phi[t, k] = np.sign(pull) * max(abs(pull) - shrinkage / 2, 0.0) / curvature
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def banded_hessian(active: Array, scatter: Array, variances: Array, smoothing: float) -> Array:
     """H among the active entries: row i holds H[i, i], H[i + 1, i], ..., which is LAPACK's band, transposed."""
     size = len(active)

@@ -42,7 +42,7 @@ def kronecker_covariance(
 ) -> KroneckerCovariance:
     """Fit a matrix or tensor normal distribution: Cov(X[a, j], X[b, k]) = row[a, b] * column[j, k].
 
-    For n subjects of p × q, the route "comoment" makes one pass in O(n p² q²) time and keeps 8 (p q)² bytes;
+    For n subjects of p × q, the route "one-pass" makes one pass in O(n p² q²) time and keeps 8 (p q)² bytes;
     ``update`` and ``merge`` then need no old data, and ``drop`` only the dropped subjects'. The route "passes"
     makes about a dozen passes of O(n p q (p + q)) each, and keeps O(p² + q²) numbers.
 
@@ -58,7 +58,7 @@ def kronecker_covariance(
         groups: A label per subject, or the name of a subject coordinate. Each group gets its own mean.
         rank: For singular data, such as average-referenced or filtered ones: "auto" fits each unstructured factor
             within its effective rank. Or give a rank, or None, for each mode.
-        route: "comoment" or "passes". "auto" takes the comoment if it fits the memory and is not much slower.
+        route: "one-pass" or "passes". "auto" takes the comoment if it fits the memory and is not much slower.
         tol: The relative change of the factors at which the flip-flop stops.
         max_iter: The most sweeps.
         prior: For "bayes": each mode's inverse-Wishart (df, scale). By default, df is the mode's size plus 2, and

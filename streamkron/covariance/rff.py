@@ -29,7 +29,7 @@ def rff(
     """A Kronecker covariance for few subjects, by penalising the regression of each entry on the earlier ones.
 
     The fit depends on the order of the rows and of the columns, and on their relative units. The route
-    "comoment" makes one pass and keeps 8 (p q)² bytes per fold; cross-validation reads nothing more. For a
+    "one-pass" makes one pass and keeps 8 (p q)² bytes per fold; cross-validation reads nothing more. For a
     mode of size p, each Newton step takes up to O(p⁴) time and 8 p³ bytes.
 
     Args:
@@ -39,7 +39,7 @@ def rff(
         smoothing: Likewise, the weight of their squared second differences along each subdiagonal.
         folds: For cross-validation. A person's matrices share a fold.
         center: "across" estimates the mean, and None takes it to be zero.
-        route: "comoment" or "passes". "auto" takes the comoment if it fits the memory and is not much slower.
+        route: "one-pass" or "passes". "auto" takes the comoment if it fits the memory and is not much slower.
         tol: The relative change of the factors at which the last fit stops.
         max_iter: The most sweeps of each fit.
         seed: Of the folds.

@@ -26,7 +26,7 @@ from streamkron.stats.comoment import CentredSums, Comoment, Comoments
 from streamkron.stats.mode_moments import ModeMoments
 from streamkron.stats.residuals import Mean
 
-ROUTES = ("auto", "comoment", "passes")
+ROUTES = ("auto", "one-pass", "passes")
 _ALWAYS_WORTH_A_COMOMENT = 2048
 """Values per subject. Up to here a comoment costs so little that exact updates are worth it at any size of cohort."""
 _HALF_STEPS = {"mle": 14, "moments": 1, "rff": 30}
@@ -73,14 +73,14 @@ class Separable(Estimator, Method[Comoments, Fitted]):
             self.require_subjects(self.least_shape(frame.layout.tensor_shape), frame.count, parts)
         if self.route == "passes":
             return replace(self, chosen_route="passes")
-        comoment = self._statistic(frame, "comoment", parts)
+        comoment = self._statistic(frame, "one-pass", parts)
         needed = max(run.least_bytes(inputs, comoment), comoment.nbytes() + self.solving_bytes(frame, comoment))
-        if self.route == "comoment" or self.method == "bayes":
+        if self.route == "one-pass" or self.method == "bayes":
             fix = "route='passes'" + (", which reads the data for every draw" if self.method == "bayes" else "")
             run.require(needed, "the comoment of these data", fix)
-            return replace(self, chosen_route="comoment")
+            return replace(self, chosen_route="one-pass")
         worthwhile = needed <= run.available and self._comoment_is_faster(frame, comoment.size)
-        return replace(self, chosen_route="comoment" if worthwhile else "passes")
+        return replace(self, chosen_route="one-pass" if worthwhile else "passes")
 
     def _comoment_is_faster(self, frame: Frame, size: int) -> bool:
         """Costs per value, in multiplications. Going through memory counts as some tens or hundreds of them."""
@@ -120,7 +120,7 @@ class Separable(Estimator, Method[Comoments, Fitted]):
 
     def _statistic(self, frame: Frame, route: str, parts: int) -> CentredSums:
         shapes = {name: layout.tensor_shape for name, layout in frame.layouts.items()}
-        if route == "comoment":
+        if route == "one-pass":
             return Comoment({name: math.prod(shape) for name, shape in shapes.items()}, by=self.label, parts=parts)
         return ModeMoments(shapes, crossed="x" if self.predictors(frame) else None, by=self.label, parts=parts)
 
@@ -133,9 +133,9 @@ class Separable(Estimator, Method[Comoments, Fitted]):
         return copies * statistic.nbytes() // statistic.parts + self.solver_bytes(frame.layout.tensor_shape)
 
     def needs_data(self) -> str | None:
-        if self.chosen_route == "comoment":
+        if self.chosen_route == "one-pass":
             return None
-        return "the model was fitted by passes, and keeps no comoment (route='comoment' does)"
+        return "the model was fitted by passes, and keeps no comoment (route='one-pass' does)"
 
     def solve(self, fit: Fit[Comoments, Fitted]) -> Fitted:
         with self.sampling(fit) as (samples, estimation):

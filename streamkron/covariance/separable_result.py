@@ -73,7 +73,7 @@ class SeparableResult(Result[Fitted]):
 
     @property
     def route(self) -> str:
-        """The route that was taken: "comoment" or "passes"."""
+        """The route that was taken: "one-pass" or "passes"."""
         return self._method.chosen_route
 
     @property
@@ -226,8 +226,8 @@ class SeparableResult(Result[Fitted]):
                 f"unrestricted covariance of {size:,} values, and there are {self._frame.count:,}. Average or leave "
                 "out rows or columns."
             )
-        if self.route != "comoment":
-            raise InputError("the test needs the comoment, which this fit did not keep. Fit with route='comoment'.")
+        if self.route != "one-pass":
+            raise InputError("the test needs the comoment, which this fit did not keep. Fit with route='one-pass'.")
         samples = self._method.samples(Run(), self._frame, self._model.state, None)
         comoment = samples.residual_comoment(self._model.state.parts, solution.mean)
         return separability.whitened_comoment(comoment, self._factors)

@@ -17,7 +17,7 @@ from streamkron.covariance.structures import STRUCTURES
 from streamkron.covariance.tuning import GRID
 from streamkron.io.layout import Axis
 
-Route: TypeAlias = Literal["auto", "comoment", "passes"]
+Route: TypeAlias = Literal["auto", "one-pass", "passes"]
 Ranks: TypeAlias = Literal["auto"] | Sequence[int | None] | None
 Grid: TypeAlias = float | Sequence[float] | None
 

@@ -1,25 +1,14 @@
 """The compiled inner loops of ``scaled_lasso``. Importing this module loads numba."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from streamkron.core.types import Array
-
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
-
-
-def _compiled(function: Kernel) -> Kernel:
-    try:
-        return cast(Kernel, numba.njit(cache=True, nogil=True)(function))
-    except RuntimeError:  # No folder for the cache can be written to.
-        return cast(Kernel, numba.njit(nogil=True)(function))
+from streamkron.linalg.compiling import compiled
 
 
-@_compiled
+@compiled
 def lasso_sweeps(gram: Array, gradient: Array, values: Array, threshold: float, sweeps: int) -> None:
     """Sweep over ``values``, keeping ``gradient`` equal to cross - gram @ values."""
     for _ in range(sweeps):
@@ -33,7 +22,7 @@ def lasso_sweeps(gram: Array, gradient: Array, values: Array, threshold: float, 
                         gradient[j] -= change * gram[k, j]
 
 
-@_compiled
+@compiled
 def group_sweeps(
     gram: Array, gradient: Array, values: Array, size: int, threshold: float, tol: float, sweeps: int
 ) -> None:

@@ -1,15 +1,15 @@
 """The lasso from a Gram matrix. Importing this module loads numba."""
 
 import numpy as np
-from numba import njit
 
 from streamkron.core.types import Array
+from streamkron.linalg.compiling import compiled
 
 _TOL = 1e-6
 _SWEEPS = 1000
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def lasso(gram: Array, moments: Array, penalties: Array) -> Array:
     """Minimises b'Gb/2 - b'm + sum(penalties |b|) by cyclic coordinate descent from 0."""
     solution, residual = np.zeros(len(moments)), moments.copy()

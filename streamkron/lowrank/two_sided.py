@@ -276,5 +276,6 @@ class TwoSided(Result[Bases]):
         shares = {side: f", {values.sum():.1%} of the variance" for side, values in self._shares().items()}
         sides = self._solution.sides().items()
         lines = [f"{side}: {len(basis.values)} components{shares.get(side, '')}" for side, basis in sides]
-        lines += [] if self.error_bound is None else [f"error bound: {self.error_bound:.4g}"]
+        if self.error_bound is not None and self.error_bound < 1:  # A bound of 1 says nothing.
+            lines.append(f"error bound: the cores lose at most {self.error_bound:.4g} of the variance")
         return lines + ([] if self.converged else ["not converged"])

@@ -52,7 +52,7 @@ def mmtr(
     clusters: Any,
     *,
     z: Source | None = None,
-    rank: tuple[int, int] | None = None,
+    rank: int | tuple[int, int] | None = None,
     penalty: tuple[float, float] | Literal[0, "ebic"] = "ebic",
     covariates: Any = None,
     intercept: bool = True,
@@ -77,7 +77,7 @@ def mmtr(
         clusters: Each observation's cluster, such as its person, given as ``y`` is. Any order will do.
         z: The matrices that the random effects act on; ``x`` by default. They are not centred, and there
             is a random intercept only if they have a constant entry.
-        rank: The ranks of L1 and L2 to start from; the penalty may lower them. By default
+        rank: The ranks of L1 and L2 to start from, or one for both; the penalty may lower them. By default
             ceil(ln size) + 1 for each side of Z.
         penalty: "ebic" chooses both penalties, and so the ranks. Or a pair: the scaled lasso's on B, and the
             group lasso's on the columns of L1 and L2. 0 gives maximum likelihood.
@@ -111,6 +111,8 @@ def mmtr(
         penalty = (0.0, 0.0)
     else:
         penalty = _pair("penalty", penalty, "(mean, factors), 0 or 'ebic'", partial(check_positive, zero=True))
+    if isinstance(rank, int | np.integer):
+        rank = (rank, rank)
     method = MmtrMethod(
         rank=None if rank is None else _pair("rank", rank, "(row, column)", partial(check_count, least=0)),
         penalty=penalty,

@@ -45,7 +45,7 @@ def multilinear(
 ) -> MultilinearRegression:
     """Regress a vector, matrix or tensor per subject on another, with errors that have a Kronecker covariance.
 
-    With d values of y and k of x per subject, the route "comoment" makes one pass in O(n (d + k)²) time and keeps
+    With d values of y and k of x per subject, the route "one-pass" makes one pass in O(n (d + k)²) time and keeps
     8 (d + k)² bytes. The route "passes" reads the data once per step, and keeps the factors and the coefficient.
 
     Args:
@@ -64,7 +64,7 @@ def multilinear(
         column: That of their column covariance.
         rank: For singular responses, as in ``kronecker_covariance``.
         restarts: For a separable coefficient, whose likelihood may have several maxima: further random starts.
-        route: "comoment" or "passes". "auto" takes the comoment if it fits the memory and is not much slower.
+        route: "one-pass" or "passes". "auto" takes the comoment if it fits the memory and is not much slower.
         tol: The relative change at which the fit stops: by default 1e-8, and 1e-5 for "rff".
         max_iter: The most sweeps: by default 1,000, and 500 for "rff".
         seed: Of the starts, the sampler or the folds.

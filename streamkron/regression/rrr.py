@@ -126,7 +126,7 @@ def sparse_rrr(
         check_choice("sigma", sigma, ("residual", "mad") if method == "thesis" else ("residual",))
     settings = SparseRrr(
         **shared_settings(k, ("auto", "cv"), intercept, folds, seed),
-        algorithm=method,
+        method=method,
         sigma=sigma if isinstance(sigma, str) else check_positive("sigma", sigma),
         tol=check_positive("tol", tol),
         max_iter=check_count("max_iter", max_iter),
@@ -280,7 +280,7 @@ class Rrr(_Regression):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseRrr(_Regression):
-    algorithm: str
+    method: str
     sigma: str | float
     tol: float
     max_iter: int
@@ -290,7 +290,7 @@ class SparseRrr(_Regression):
     def path(self, products: Products, frame: Frame) -> tuple[Callable[[int], Coefficient], int]:
         whitened = whitening(products.xx)
         plain, noise = regression_layers(products, whitened), regression_noise(products, whitened.shape[1])
-        covariance = _thesis_covariance(products, whitened) if self.algorithm == "thesis" else None
+        covariance = _thesis_covariance(products, whitened) if self.method == "thesis" else None
 
         def with_rank(k: int) -> Coefficient:
             start = plain.leading(k)
@@ -327,7 +327,7 @@ class SparseRrr(_Regression):
         return total
 
     def warn_of(self, products: Products, layers: Coefficient, k: int) -> None:
-        if self.algorithm == "thesis" and _is_singular(products, whitening(products.xx)):
+        if self.method == "thesis" and _is_singular(products, whitening(products.xx)):
             warn(
                 "the predictors are collinear, or outnumber the observations. method='thesis' then overstates the "
                 "noise, and usually finds nothing. Use method='lasso'."

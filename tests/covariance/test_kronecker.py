@@ -15,7 +15,7 @@ from tests.support import real_data
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The data type")
 fit = sk.kronecker_covariance
-ROUTES = ["comoment", "passes"]
+ROUTES = ["one-pass", "passes"]
 CORNERS = np.array([[[6, 0], [0, 0]], [[0, 2], [0, 0]], [[0, 0], [2, 0]], [[0, 0], [0, 2]]], float)
 DATA = subjects()
 
@@ -163,7 +163,7 @@ def test_nearly_collinear_data_go_on_by_passes():
     plain = plain[:, :5]
     mixed = mixers[0] @ plain @ mixers[1].T
     model = fit(mixed)
-    assert (model.route, model.converged) == ("comoment", True)
+    assert (model.route, model.converged) == ("one-pass", True)
     assert model.passes > 1
     undone = [np.linalg.solve(m, np.linalg.solve(m, f.values).T) for m, f in zip(mixers, model.factors, strict=True)]
     assert gap([product(undone)], [product(fit(plain).factors)]) < 1e-7
@@ -268,7 +268,7 @@ def test_separability():
     assert fit(data).test_separability(draws=49).p_value == 1 / 50
     with pytest.raises(sk.InputError, match="needs 85 subjects"):
         fit(DATA).test_separability()
-    with pytest.raises(sk.InputError, match="route='comoment'"):
+    with pytest.raises(sk.InputError, match="route='one-pass'"):
         fit(data, route="passes").test_separability()
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
+from streamkron.linalg.compiling import compiled
 from streamkron.linalg.scaled_lasso import LeastSquares, group_lasso, scaled_lasso
 
 
@@ -48,3 +49,9 @@ def test_the_group_lasso_meets_its_optimality_conditions():
     assert 0 < kept.sum() < 4
     np.testing.assert_allclose(pull[kept], penalty * found[kept] / lengths[kept, None], atol=1e-6)
     assert (np.linalg.norm(pull[~kept], axis=1) <= penalty).all()
+
+
+def test_kernels_compile_where_no_cache_can_be_written():
+    namespace = {}
+    exec("def double(x): return 2 * x", namespace)  # It has no file, so numba finds no place for a cache.
+    assert compiled(namespace["double"])(2) == 4

@@ -10,7 +10,7 @@ from tests.cases import subjects
 from tests.covariance.designs import draw, gap, multilinear_design, product
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:the chains disagree")
-ROUTES = ["comoment", "passes"]
+ROUTES = ["one-pass", "passes"]
 DATA = subjects()
 COVARIATES = np.random.default_rng(0).normal(size=(40, 2)) + 1e4
 RESPONSES = draw(40, 4, 3) + (COVARIATES @ np.arange(24).reshape(2, 12)).reshape(40, 4, 3) / 10

@@ -69,7 +69,7 @@ def _add_penalties(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_iteration(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--route", choices=("auto", "comoment", "passes"), help="one pass, or many in less memory")
+    parser.add_argument("--route", choices=("auto", "one-pass", "passes"), help="one pass, or many in less memory")
     parser.add_argument("--tol", type=float, help="the relative change at which to stop")
     parser.add_argument("--max-iter", type=int, metavar="N", help="the most sweeps")
     parser.add_argument("--seed", type=int, help="default: 0")
