@@ -10,9 +10,12 @@ import threading
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from streamkron.cli import commands
+from streamkron.cli.help import overview, short_usage, unknown_command
+from streamkron.cli.messages import with_flags
 from streamkron.core.errors import InputError, StoreError
 from streamkron.core.version import __version__
 
@@ -20,25 +23,44 @@ from streamkron.core.version import __version__
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="streamkron",
-        description="Exact, streaming statistics on cohorts of matrices.",
+        usage="%(prog)s COMMAND ...",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"streamkron {__version__}")
-    subcommands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    subcommands = parser.add_subparsers(prog="streamkron", metavar="COMMAND", required=True, help=argparse.SUPPRESS)
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(subcommands)
+    for command in subcommands.choices.values():
+        command.usage = short_usage(command)
+    parser.description = f"Exact, streaming statistics on cohorts of matrices.\n\n{overview(subcommands.choices)}"
+    parser.set_defaults(commands=subcommands.choices)
     return parser
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"streamkron: warning: {message}", file=sys.stderr)
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = _parser()
+    if not words:
+        parser.exit(2, parser.format_help())
+    if not words[0].startswith("-") and words[0] not in parser.get_default("commands"):
+        parser.error(unknown_command(words[0], parser.get_default("commands")))
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        arguments.parser.error(
+            f"unrecognized arguments: {' '.join(unknown)}. {arguments.parser.prog} --help lists them."
+        )
+    return arguments
+
+
+def _show_warning(parser: argparse.ArgumentParser, message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"streamkron: warning: {with_flags(str(message), parser)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings(), ExitStack() as arguments.cleanup:
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, arguments.parser)
             if threading.current_thread() is threading.main_thread():
                 # A scheduler's SIGTERM must clean up as Ctrl-C does.
                 before = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -48,7 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, StoreError, OSError, MemoryError) as error:
-        print(f"streamkron: error: {str(error) or 'out of memory. Lower --memory.'}", file=sys.stderr)
+        message = with_flags(str(error), arguments.parser) or "out of memory. Lower --memory."
+        print(f"streamkron: error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("streamkron: interrupted.", file=sys.stderr)

@@ -8,11 +8,12 @@ from typing import Any
 from streamkron.core.errors import InputError, require
 
 Arguments = argparse.Namespace
+_FILE_ENDINGS = (".nii", ".gz", ".gii", ".mgz", ".mgh", ".html", ".png", ".csv", ".tsv", ".npy", ".npz", ".mat", ".h5")
 
 
 def add_command(commands: Any, name: str, run: Callable[[Arguments], None], summary: str) -> argparse.ArgumentParser:
-    parser: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-    parser.set_defaults(run=run)
+    parser: argparse.ArgumentParser = commands.add_parser(name, description=summary, allow_abbrev=False)
+    parser.set_defaults(run=run, parser=parser)
     return parser
 
 
@@ -37,9 +38,7 @@ def add_run_options(parser: argparse.ArgumentParser, out: str | None = "the mode
 def run_options(arguments: Arguments) -> dict[str, Any]:
     """The keyword arguments that every method takes."""
     options = {name: getattr(arguments, name, None) for name in ("memory", "workers", "progress", "out")}
-    report = getattr(arguments, "report", None)
-    if isinstance(report, str) and not os.path.isdir(os.path.dirname(report) or "."):
-        raise InputError(f"the folder of --report {report} does not exist. Create it first.")
+    _check_outputs(options["out"], getattr(arguments, "report", None))
     if arguments.scheduler:
         client = require("distributed", "distributed", "--scheduler").Client
         try:
@@ -49,9 +48,32 @@ def run_options(arguments: Arguments) -> dict[str, Any]:
     return options
 
 
+def _check_outputs(out: str | None, report: str | bool | None) -> None:
+    from streamkron.model.reporting import report_path
+
+    if out and out.lower().endswith(_FILE_ENDINGS) and not os.path.isdir(out):
+        raise InputError(
+            f"--out {out} is named like a file, but a store is a folder. Name it like result.zarr. "
+            "From a model's store, 'streamkron export' writes images and 'streamkron report' a page."
+        )
+    if isinstance(report, str):
+        if not os.path.isdir(os.path.dirname(os.path.expanduser(report)) or "."):
+            raise InputError(f"the folder of --report {report} does not exist. Create it first.")
+        try:
+            report_path(report)
+        except InputError as error:  # In "--report scans/*.nii.gz", the first scan stands where the report's name does.
+            raise InputError(f"{error} If that is a source, put --report after the sources.") from None
+
+
+def given(arguments: Arguments, *names: str) -> dict[str, Any]:
+    """The options that were set; the others keep the function's defaults."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
 def show(result: Any, arguments: Arguments) -> None:
     """Print a result, and write its report if one was asked for."""
     print(result)
+    print(f"model: {arguments.out}" if arguments.out else "model: not kept (--out MODEL keeps it)")
     if arguments.report:
         path = default_report_path(arguments.out or "report") if arguments.report is True else arguments.report
         result.report(path)

@@ -1,6 +1,7 @@
 """What all plots share."""
 
 import sys
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,10 +20,19 @@ def new_figure(width: float, height: float) -> "Figure":
     if "matplotlib.pyplot" in sys.modules or "IPython" in sys.modules:
         import matplotlib.pyplot as plt
 
-        return plt.figure(figsize=(width, height), layout="constrained")
+        figure = plt.figure(figsize=(width, height), layout="constrained")
+        if "inline" in plt.get_backend():
+            vars(figure)["_repr_mimebundle_"] = partial(_close_once_shown, figure)
+        return figure
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def _close_once_shown(figure: "Figure", **_: Any) -> dict[str, Any]:
+    """A notebook shows a cell's value, and then every open figure: as both, this one would appear twice."""
+    sys.modules["matplotlib.pyplot"].close(figure)
+    return {}
 
 
 def plain(text: Any) -> str:
@@ -44,8 +54,22 @@ def label_axis(side: Any, axis: Axis, *, by_value: bool = False) -> Array:
     numeric = labels.dtype.kind in "fiu"
     if by_value and labels.dtype.kind in "fiuM" and (labels[1:] > labels[:-1]).all():
         return labels
-    places = np.arange(0, axis.size, -(-axis.size // (8 if numeric else _MOST_TICKS)))
-    texts = [f"{label:.4g}" if numeric else plain(label)[:20] for label in labels[places]]
-    upright = side.axis_name == "x" and not numeric
-    side.set_ticks(places, texts, rotation=90 * upright, fontsize=None if numeric else "x-small")
+    if numeric:  # As many ticks as the panel has room for.
+        side.get_major_locator().set_params(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        side.set_major_formatter(partial(_number_at, labels))
+    else:
+        places = np.arange(0, axis.size, -(-axis.size // _MOST_TICKS))
+        texts = [plain(_shortened(str(label))) for label in labels[places]]
+        side.set_ticks(places, texts, rotation=90 * (side.axis_name == "x"), fontsize="x-small")
     return np.arange(axis.size)
+
+
+def _number_at(labels: Array, place: float, _: Any) -> str:
+    if not 0 <= place < len(labels) or place != int(place):
+        return ""
+    return format(labels[int(place)], ".4g" if labels.dtype.kind == "f" else "d")
+
+
+def _shortened(label: str) -> str:
+    """Both ends stay, since ids often differ only at one."""
+    return label if len(label) <= 20 else f"{label[:10]}…{label[-9:]}"

@@ -70,8 +70,7 @@ def _draw_spectrum(ax: Any, component: "xr.Dataset", *, legend: bool) -> None:
             ax.legend(frameon=False, fontsize="x-small")
     if "leak" in component:
         ax.set_title(f"leak {float(component['leak']):.2g}", fontsize="medium")
-    ax.set(
-        yscale="log", xlabel=frequency.attrs.get("units", "frequency"), ylabel="power", xlim=(0, float(frequency[-1]))
-    )
+    units = f" ({frequency.attrs['units']})" if "units" in frequency.attrs else ""
+    ax.set(yscale="log", xlabel=f"frequency{units}", ylabel="power", xlim=(0, float(frequency[-1])))
     ax.locator_params("x", nbins=5)
     ax.tick_params(which="both", labelsize="x-small")

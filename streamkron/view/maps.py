@@ -16,6 +16,8 @@ class _Picture(NamedTuple):
     values: Array
     aspect: float = 1
     """A pixel's height over its width."""
+    sided: bool = False
+    """Whether the subject's left is on the left."""
 
 
 def draw_map(ax: Any, values: Any, layout: Layout, title: str = "") -> None:
@@ -28,6 +30,9 @@ def draw_map(ax: Any, values: Any, layout: Layout, title: str = "") -> None:
         image = draw_signed(ax, picture.values, aspect=picture.aspect)
         ax.figure.colorbar(image, ax=ax, shrink=0.7).ax.tick_params(labelsize="x-small")
         ax.set_axis_off()
+        if picture.sided:
+            for place, side in ((0.01, "left"), (0.99, "right")):
+                ax.text(place, 0.01, side[0].upper(), ha=side, va="bottom", transform=ax.transAxes, fontsize="small")
     ax.set_title(plain(title), fontsize="medium")
 
 
@@ -83,7 +88,8 @@ def _picture(values: Array, layout: Layout) -> _Picture | None:
         volume[space.get("voxels", slice(None))] = values
         return _mosaic(volume.reshape(space["grid"]), np.asarray(space["affine"]))
     if len(sizes) in (2, 3) and np.prod(sizes) == len(values):
-        return _Picture(values.reshape(sizes)) if len(sizes) == 2 else _mosaic(values.reshape(sizes), np.eye(4))
+        values = values.reshape(sizes)
+        return _Picture(values) if len(sizes) == 2 else _mosaic(values, np.eye(4))._replace(sided=False)
     return None
 
 
@@ -100,7 +106,7 @@ def _mosaic(volume: Array, affine: Array) -> _Picture:
     volume = volume[tuple(slice(span[0], span[-1] + 1) for span in spans)]
     if 1 in volume.shape[:2]:  # A single sagittal or coronal slice.
         across = int(volume.shape[0] == 1)
-        return _Picture(np.rot90(volume.take(0, 1 - across)), sizes[2] / sizes[across])
+        return _Picture(np.rot90(volume.take(0, 1 - across)), sizes[2] / sizes[across], sided=not across)
     depth = volume.shape[2]
     levels = np.arange(depth) if depth <= _SLICES else np.linspace(0, depth - 1, _SLICES + 2)[1:-1].round().astype(int)
     peak = np.unravel_index(np.nanargmax(np.abs(volume)), volume.shape)[2]
@@ -109,4 +115,4 @@ def _mosaic(volume: Array, affine: Array) -> _Picture:
     across = len(tiles) if len(tiles) < 4 else 3
     tiles += [np.full_like(tiles[0], np.nan)] * (-len(tiles) % across)
     lines = [np.hstack(tiles[at : at + across]) for at in range(0, len(tiles), across)]
-    return _Picture(np.vstack(lines), sizes[1] / sizes[0])
+    return _Picture(np.vstack(lines), sizes[1] / sizes[0], sided=True)

@@ -22,7 +22,7 @@ function draw() {
     });
   }
   const last = Math.min(first + PAGE, rows.length);
-  element("range").textContent = `${Math.min(first + 1, last)} to ${last} of ${rows.length}`;
+  element("range").textContent = rows.length ? `${first + 1} to ${last} of ${rows.length}` : "no match";
   element("previous").disabled = first === 0;
   element("next").disabled = last === rows.length;
 }

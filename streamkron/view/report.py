@@ -17,7 +17,7 @@ from streamkron.io.layout import Layout
 from streamkron.io.subjects import Subjects
 from streamkron.view.figure import new_figure
 from streamkron.view.maps import draw_map
-from streamkron.view.quality import OUTLIER_SCORE, quality_table
+from streamkron.view.quality import LEAST_SUBJECTS, OUTLIER_SCORE, Quality, plot_quality, quality_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,23 +34,26 @@ class Contents(NamedTuple):
     subjects: Subjects
     layout: Layout
     summary: list[str]
+    settings: dict[str, Any]
     maps: str | None
     """The variable that holds the components."""
+    meanings: dict[str, str]
+    """What each variable is, in a sentence."""
 
 
 def summary_html(contents: Contents) -> str:
     """Plain markup with no script or style sheet, which a notebook would share with its other cells."""
     title, *lines = map(escape, contents.summary)
-    arrays = [(name, _shape(value)) for name, value in contents.dataset.data_vars.items()]
+    arrays = [(name, _shape(value), contents.meanings[str(name)]) for name, value in contents.dataset.data_vars.items()]
     return (
         f"<div><code><b>{title}</b></code><br>{'<br>'.join(lines)}"
-        f"<details><summary>{len(arrays)} variables</summary>{_table(('variable', 'value'), arrays)}</details></div>"
+        f"<details><summary>{len(arrays)} variables</summary>"
+        f"{_table(('variable', 'value', 'meaning'), arrays)}</details></div>"
     )
 
 
 def report_page(contents: Contents, figure: "Figure") -> str:
     dataset = contents.dataset
-    settings = {name: value for name, value in dataset.attrs.items() if name != "streamkron_version"}
     sections = {
         "Summary": f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in contents.summary[1:])}</ul>"
         + _image(figure, "The result's main plot"),
@@ -60,7 +63,7 @@ def report_page(contents: Contents, figure: "Figure") -> str:
         "Skipped": _table(("subject", "reason"), contents.subjects.skipped.items())
         if contents.subjects.skipped
         else "",
-        "Settings": _table(("setting", "value"), settings.items()),
+        "Settings": _table(("setting", "value"), contents.settings.items()),
         "Versions": _table(("software", "version"), _versions(dataset.attrs["streamkron_version"])),
     }
     sections = {name: body for name, body in sections.items() if body}
@@ -82,7 +85,8 @@ def report_page(contents: Contents, figure: "Figure") -> str:
 
 def _text(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value:.4g}"
+        # Log-likelihoods and criteria are compared by their differences, which four digits would hide.
+        return "" if np.isnan(value) else f"{value:,.1f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
     return str(value)
 
 
@@ -118,17 +122,17 @@ def _small_variables(dataset: "xr.Dataset") -> str:
     for name, variable in dataset.data_vars.items():
         if variable.ndim == 0:
             numbers.append((name, variable.values[()]))
-        elif "subject" in variable.dims or variable.size > _MOST_CELLS or variable.chunks:
+        elif {"subject", "iteration"} & set(variable.dims) or variable.size > _MOST_CELLS or variable.chunks:
             continue
         elif variable.ndim == 1:
             by_dimension.setdefault(variable.dims[0], {})[name] = variable.values
         elif variable.ndim == 2 and len(variable) <= 4:
-            for part in variable:
-                key = f"{name} ({_text(part[variable.dims[0]].values[()]) if variable.dims[0] in part.coords else ''})"
-                by_dimension.setdefault(variable.dims[1], {})[key] = part.values
+            lines, columns = variable.dims
+            for line, values in zip(variable[lines].values, variable.values, strict=True):
+                by_dimension.setdefault(columns, {})[f"{name} ({lines} {_text(line)})"] = values
     tables = [_table(("quantity", "value"), numbers)] if numbers else []
-    for dimension, columns in by_dimension.items():
-        tables.append(_table((dimension, *columns), zip(dataset[dimension].values, *columns.values(), strict=True)))
+    for dimension, arrays in by_dimension.items():
+        tables.append(_table((dimension, *arrays), zip(dataset[dimension].values, *arrays.values(), strict=True)))
     return f'<div class="tables">{"".join(f"<div>{table}</div>" for table in tables)}</div>' if tables else ""
 
 
@@ -143,49 +147,65 @@ def _components(contents: Contents) -> str:
     images = []
     for start in range(0, min(len(places), _MOST_MAPS), _ACROSS):
         figure = new_figure(11, 2.7)
-        for index, place in enumerate(places[start : start + _ACROSS]):
+        panels, some = figure.subplots(1, _ACROSS), places[start : start + _ACROSS]
+        for ax in panels[len(some) :]:
+            ax.set_axis_off()
+        for ax, place in zip(panels, some, strict=False):
             where = dict(zip(others, place, strict=True))
             title = ", ".join(f"{dim} {maps[dim].values[at]}".replace("_", " ") for dim, at in where.items())
-            draw_map(figure.add_subplot(1, _ACROSS, index + 1), maps.isel(where).values, contents.layout, title)
+            draw_map(ax, maps.isel(where).values, contents.layout, title)
         images.append(_image(figure, f"Components from {start} on"))
     note = f"<p>The first {_MOST_MAPS} of {len(places)} are shown.</p>" if len(places) > _MOST_MAPS else ""
     return "".join(images) + note
 
 
 def _subjects(contents: Contents) -> str:
+    quality, count = quality_table(contents.dataset, contents.subjects), contents.subjects.count
+    cut = f" The first {_MOST_ROWS:,} are listed." if count > _MOST_ROWS else ""
+    if not quality.flags:
+        return (
+            f"<p>This model stores no measure per subject, so no one is flagged.{cut}</p>"
+            f"<details><summary>Who is in the fit ({count:,})</summary>{_subject_table(quality)}</details>"
+        )
+    meanings = "".join(
+        f"<li><code>{escape(name)}</code>: {escape(contents.meanings[name])}</li>"
+        for name in quality.flags
+        if contents.meanings.get(name)
+    )
+    if count < LEAST_SUBJECTS:
+        return f"<p>Flags need {LEAST_SUBJECTS} subjects or more.</p><ul>{meanings}</ul>{_subject_table(quality)}"
+    return (
+        f"<p>Flagged: {np.count_nonzero(quality.severity):,} of {count:,} subjects, the furthest first. A flag marks a "
+        f"value over {OUTLIER_SCORE} robust standard deviations from the median (of the logarithm, for a positive "
+        f"measure).{cut}</p><ul>{meanings}</ul>"
+        f"{_image(plot_quality(quality), 'Each measure over the subjects')}{_subject_table(quality)}"
+    )
+
+
+def _subject_table(quality: Quality) -> str:
     """The rows are data, and the script shows a page at a time: 10,000 table rows would stall a browser."""
-    columns, flags = quality_table(contents.dataset, contents.subjects)
-    count = contents.subjects.count
-    flagged = np.any([np.zeros(count, bool), *flags.values()], axis=0)
-    order = np.argsort(~flagged, kind="stable")[:_MOST_ROWS]
-    marks = [flags.get(name, np.zeros(count, bool))[order] for name in columns]
+    columns, flags, severity = quality
+    order = np.argsort(-severity, kind="stable")[:_MOST_ROWS]
+    marks = [flags.get(name, np.zeros(len(severity), bool))[order] for name in columns]
     data = {
         "columns": list(columns),
         "rows": list(zip(*([_cell(value) for value in values[order]] for values in columns.values()), strict=True)),
         "flags": [np.flatnonzero(row).tolist() for row in np.transpose(marks)],
     }
-    rule = (
-        f"{flagged.sum():,} of {count:,} subjects are flagged: over {OUTLIER_SCORE} robust standard deviations from "
-        "the median (of the logarithm, for a positive measure). They come first."
-        if flags
-        else "This method stores no measure per subject."
-    )
-    cut = f" The first {_MOST_ROWS:,} are listed." if count > _MOST_ROWS else ""
     # With "<" escaped, no id can close the element that holds the data.
     embedded = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     return (
-        f"<p>{rule}{cut}</p>"
         '<div class="controls"><input id="search" type="search" placeholder="Search" aria-label="Search subjects">'
-        '<label><input id="flagged" type="checkbox"> flagged only</label><button id="previous">Previous</button>'
-        '<button id="next">Next</button><span id="range"></span></div><noscript>This table needs JavaScript.</noscript>'
-        f'<div class="wide"><table id="quality"></table></div>'
+        f'<label{"" if severity.any() else " hidden"}><input id="flagged" type="checkbox"> flagged only</label>'
+        '<button id="previous">Previous</button><button id="next">Next</button><span id="range"></span></div>'
+        '<noscript>This table needs JavaScript.</noscript><div class="wide"><table id="quality"></table></div>'
         f'<script id="rows" type="application/json">{embedded}</script>'
     )
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, float | np.floating):
-        return float(f"{value:.4g}") if np.isfinite(value) else _text(value)
+        return float(f"{value:.4g}" if abs(value) < 1e3 else f"{value:.1f}") if np.isfinite(value) else _text(value)
     return int(value) if isinstance(value, np.integer) and abs(int(value)) < 2**53 else str(value)
 
 

@@ -28,7 +28,8 @@ def plot_bilinear(result: "xr.Dataset", layout: Layout, quantile: float | None) 
     title = "coefficient" + dotted * " (dots: the 95% interval excludes 0)"
     draw_matrix(panels[0], values, layout.row, layout.column, title)
     if dotted:
-        panels[0].plot(*np.nonzero(np.abs(values) > margin)[::-1], "k.", markersize=2)
+        size = float(np.clip(120 / max(values.shape), 2.5, 7))
+        panels[0].plot(*np.nonzero(np.abs(values) > margin)[::-1], "ko", markersize=size, mec="white", mew=size / 6)
     _draw_convergence(panels[1], result["objective"].values, "objective")
     if "selection" in result:
         _draw_ranks_and_ridges(panels[2], result["selection"])

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import streamkron as sk
-from streamkron.cli.options import Arguments, add_command, add_run_options, run_options, show
+from streamkron.cli.options import Arguments, add_command, add_run_options, given, run_options, show
 from streamkron.cli.sources import add_source_options, open_source
 from streamkron.core.errors import InputError
 
@@ -60,18 +60,13 @@ def _add_ica(commands: Any, name: str, run: Any, summary: str) -> argparse.Argum
     return parser
 
 
-def _given(arguments: Arguments, *names: str) -> dict[str, Any]:
-    """The options that were set; the others keep the function's defaults."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
 def _gpics(arguments: Arguments) -> None:
-    settings = _given(arguments, *_SHARED, "groups", "hypothesis", "max_order", "taper", "whiten", "basis")
+    settings = given(arguments, *_SHARED, "groups", "hypothesis", "max_order", "taper", "whiten", "basis")
     show(sk.gpics(open_source(arguments), arguments.k, **settings, **run_options(arguments)), arguments)
 
 
 def _spatial_ica(arguments: Arguments) -> None:
-    settings = _given(arguments, *_SHARED)
+    settings = given(arguments, *_SHARED)
     show(sk.spatial_ica(open_source(arguments), arguments.k, **settings, **run_options(arguments)), arguments)
 
 
@@ -79,7 +74,7 @@ def _compare(arguments: Arguments) -> None:
     model = sk.load(arguments.model)
     if model.method != "gpics":
         raise InputError(f"{arguments.model} is a model of {model.method}. Pass one that gpics --groups made.")
-    print(model.compare(**_given(arguments, "covariates", "permutations", "seed"), **run_options(arguments)))
+    print(model.compare(**given(arguments, "covariates", "permutations", "seed"), **run_options(arguments)))
 
 
 def _dual_regression(arguments: Arguments) -> None:
@@ -90,7 +85,7 @@ def _dual_regression(arguments: Arguments) -> None:
     if arguments.export:
         layout = maps._layout if isinstance(maps, sk.Result) else source._opened.layout
         check_export(layout, Path(arguments.export).expanduser())
-    settings = _given(arguments, "groups", "normalize")
+    settings = given(arguments, "groups", "normalize")
     result = sk.dual_regression(source, maps, **settings, **run_options(arguments))
     show(result, arguments)
     if arguments.export:

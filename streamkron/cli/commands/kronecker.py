@@ -4,7 +4,7 @@ import argparse
 from typing import Any, Literal
 
 import streamkron as sk
-from streamkron.cli.options import Arguments, add_command, add_run_options, run_options, show
+from streamkron.cli.options import Arguments, add_command, add_run_options, given, run_options, show
 from streamkron.cli.sources import add_second_source_options, add_source_options, open_second_source, open_source
 from streamkron.core.errors import InputError
 
@@ -30,7 +30,9 @@ def register(commands: Any) -> None:
 
     parser = add_command(commands, "multilinear", _multilinear, "Regress a matrix or tensor Y, with separable errors.")
     add_source_options(parser, "Y")
-    parser.add_argument("--x", nargs="+", help="the predictors: a source, TABLE:COLUMNS, or subject coordinates of Y")
+    parser.add_argument(
+        "-x", "--x", nargs="+", help="the predictors: a source, TABLE:COLUMNS, or subject coordinates of Y"
+    )
     add_second_source_options(parser, "x")
     parser.add_argument("--coefficient", choices=("auto", "separable", "full"), default="auto")
     for side in ("row", "column"):
@@ -89,21 +91,17 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def _given(arguments: Arguments, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
 def _center(arguments: Arguments) -> Literal["across"] | None:
     return None if arguments.center == "none" else "across"
 
 
 def _kronecker(arguments: Arguments) -> None:
-    settings = _given(arguments, "method", "groups", *_FORMS, *_SAMPLER, *_ITERATION) | run_options(arguments)
+    settings = given(arguments, "method", "groups", *_FORMS, *_SAMPLER, *_ITERATION) | run_options(arguments)
     show(sk.kronecker_covariance(open_source(arguments), center=_center(arguments), **settings), arguments)
 
 
 def _rff(arguments: Arguments) -> None:
-    settings = _given(arguments, *_PENALTIES, *_ITERATION) | run_options(arguments)
+    settings = given(arguments, *_PENALTIES, *_ITERATION) | run_options(arguments)
     show(sk.rff(open_source(arguments), center=_center(arguments), **settings), arguments)
 
 
@@ -115,8 +113,8 @@ def _multilinear(arguments: Arguments) -> None:
         open_source(arguments),
         row_covariates=_covariates(arguments.row_covariates),
         column_covariates=_covariates(arguments.column_covariates),
-        method_options=_given(arguments, *_SAMPLER, *_PENALTIES),
-        **_given(arguments, "coefficient", "method", "restarts", *_FORMS, *_ITERATION),
+        method_options=given(arguments, *_SAMPLER, *_PENALTIES),
+        **given(arguments, "coefficient", "method", "restarts", *_FORMS, *_ITERATION),
         **run_options(arguments),
     )
     show(result, arguments)

@@ -67,6 +67,13 @@ def _info(arguments: Arguments) -> None:
     described = sk.load(path) if "://" not in path and is_model_store(local_path(path)) else open_source(arguments)
     print(described)
     print(f"  subjects: {listing(described.subjects, 8)}")
+    held = described._frame if isinstance(described, sk.Result) else described._opened
+    if held.subjects.coords:
+        print(f"  subject coordinates: {listing(held.subjects.coords, 30)}")
+    if held.layout.sampling_interval is not None:
+        print(f"  sampling interval: {held.layout.sampling_interval:g} s")
+    for subject, reason in held.subjects.skipped.items():
+        print(f"  skipped {subject!r}: {reason}")
 
 
 def _verify(arguments: Arguments) -> None:

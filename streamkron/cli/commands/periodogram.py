@@ -12,7 +12,9 @@ _SETTINGS = ("groups", "cross", "segment", "taper", "length")
 def register(commands: Any) -> None:
     parser = add_command(commands, "periodogram", _periodogram, "The power of each row over frequency, in one pass.")
     add_source_options(parser)
-    parser.add_argument("--groups", metavar="NAME", help="pool within this subject coordinate; 'subject' pools nothing")
+    parser.add_argument(
+        "--groups", metavar="LABELS", help="a subject coordinate, or TABLE.tsv:COLUMN; 'subject' pools nothing"
+    )
     parser.add_argument("--cross", action="store_true", help="also the cross-spectra between rows")
     parser.add_argument("--segment", type=int, metavar="N", help="average over half-overlapping segments of N samples")
     parser.add_argument("--taper", type=float, default=0.0, help="the share tapered at each end; 0.5 is Hann")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import streamkron as sk
-from streamkron.cli.options import Arguments, add_command, add_run_options, run_options, show
+from streamkron.cli.options import Arguments, add_command, add_run_options, given, run_options, show
 from streamkron.cli.sources import add_second_source_options, add_source_options, open_second_source, open_source
 
 _VALUES = "a subject coordinate, or TABLE.csv:COLUMN"
@@ -44,10 +44,10 @@ def _add(commands: Any, name: str, run: Callable[[Arguments], None], summary: st
     add_source_options(parser)
     parser.add_argument("-y", "--y", required=True, metavar="COLUMN", help=f"the response: {_VALUES}")
     parser.add_argument("--covariates", metavar="COLUMNS", help="coordinates A,B, or TABLE.csv:A,B")
-    parser.add_argument("--no-intercept", dest="intercept", action="store_false")
+    parser.add_argument("--intercept", action=argparse.BooleanOptionalAction, help="default: fit one")
     parser.add_argument("--tol", type=float, help="the change at which to stop")
-    parser.add_argument("--max-iter", type=int, metavar="N")
-    parser.add_argument("--seed", type=int, metavar="N")
+    parser.add_argument("--max-iter", type=int, metavar="N", help="the most iterations")
+    parser.add_argument("--seed", type=int, help="default: 0")
     return parser
 
 
@@ -69,7 +69,7 @@ def _grid(text: str) -> list[float]:
 def _settings(arguments: Arguments, *names: str) -> dict[str, Any]:
     """Those that were given, so that the defaults stand in one place."""
     names = (*names, "covariates", "intercept", "rank", "solver", "tol", "max_iter", "seed")
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None} | run_options(arguments)
+    return given(arguments, *names) | run_options(arguments)
 
 
 def _bilinear(arguments: Arguments) -> None:

@@ -31,7 +31,9 @@ def register(commands: Any) -> None:
         group = parser.add_argument_group("the model", argument_default=argparse.SUPPRESS)
         (_add_regression if name in _REGRESSIONS else _add_decomposition)(partial(_add_setting, group), name)
         if name in _REGRESSIONS:
-            parser.add_argument("--y", nargs="+", required=True, metavar="Y", help="the responses: a table or a cohort")
+            parser.add_argument(
+                "-y", "--y", nargs="+", required=True, metavar="Y", help="the responses: a table or a cohort"
+            )
             add_second_source_options(parser, "y")
         add_run_options(parser)
 

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import streamkron as sk
-from streamkron.cli.options import Arguments, add_command, add_run_options, rank, run_options, show
+from streamkron.cli.options import Arguments, add_command, add_run_options, given, rank, run_options, show
 from streamkron.cli.sources import add_source_options, open_source
 from streamkron.core.errors import InputError
 
@@ -30,7 +30,9 @@ def register(commands: Any) -> None:
     parser = add_command(commands, "connectivity", _connectivity, "Each subject's correlations between components.")
     parser.add_argument("model", metavar="MODEL", help="a model store that has maps")
     add_source_options(parser)
-    parser.add_argument("--kind", choices=("correlation", "partial"), default="correlation")
+    parser.add_argument(
+        "--kind", choices=("correlation", "partial"), default="correlation", help="default: correlation"
+    )
     parser.add_argument("--out", metavar="ZARR", required=True, help="a new store, which is a source for bilinear")
     add_run_options(parser, None)
 
@@ -42,7 +44,9 @@ def _add_settings(parser: argparse.ArgumentParser, name: str) -> None:
     else:
         size = parser.add_mutually_exclusive_group(required=True)
         size.add_argument("-k", type=rank, help=f"the rank{pair}")
-        size.add_argument("--variance", type=float, help="the share of the variance to explain, such as 0.9")
+        size.add_argument(
+            "--variance", type=float, metavar="SHARE", help="the share of the variance to explain, such as 0.9"
+        )
     if name in ("apvd", "pvd"):
         parser.add_argument("--k-subject", type=rank, metavar="K", help="the rank kept per subject (default: k)")
     parser.add_argument(
@@ -56,7 +60,7 @@ def _add_settings(parser: argparse.ArgumentParser, name: str) -> None:
 
 
 def _decompose(name: str, arguments: Arguments) -> None:
-    settings = {key: value for key in _OPTIONAL if (value := getattr(arguments, key, None)) is not None}
+    settings = given(arguments, *_OPTIONAL)
     center = None if arguments.center == "none" else arguments.center
     source = open_source(arguments)
     show(getattr(sk, name)(source, arguments.k, center=center, **settings, **run_options(arguments)), arguments)

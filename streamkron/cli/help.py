@@ -1,0 +1,57 @@
+"""The order and the form of the help."""
+
+import argparse
+import textwrap
+from collections.abc import Mapping
+from difflib import get_close_matches
+
+GROUPS = {
+    "data": ("info", "ingest", "verify"),
+    "group bases": ("apvd", "pvd", "twodsvd", "twodpca", "glram"),
+    "networks and spectra": ("spatial-ica", "gpics", "dual-regression", "compare", "connectivity", "periodogram"),
+    "using a model": ("report", "export", "update", "drop", "merge"),
+    "covariance": ("kronecker-covariance", "rff"),
+    "regression": ("bilinear", "mmtr", "multilinear", "rrr", "sparse-rrr", "cca"),
+    "sparse and generalized decompositions": ("sparse-svd", "gmd", "gpca", "sparse-gmd", "sparse-gpca"),
+}
+_START = """\
+to start:
+  streamkron apvd scans/*.nii.gz --mask mask.nii.gz -k 10 --out model.zarr --report
+  streamkron COMMAND --help"""
+_WIDTH = 100
+
+
+def overview(commands: Mapping[str, argparse.ArgumentParser]) -> str:
+    """The commands by purpose."""
+    margin = max(map(len, commands)) + 4
+
+    def entry(name: str) -> str:
+        first = f"  {name}".ljust(margin)
+        return textwrap.fill(
+            commands[name].description or "", _WIDTH, initial_indent=first, subsequent_indent=" " * margin
+        )
+
+    return "\n\n".join([_START, *("\n".join([f"{title}:", *map(entry, names)]) for title, names in GROUPS.items())])
+
+
+def short_usage(parser: argparse.ArgumentParser) -> str:
+    """Only what is required: with its forty options, a command's usage would bury each error."""
+    groups = [group for group in parser._mutually_exclusive_groups if group.required]
+    chosen = [action for group in groups for action in group._group_actions]
+
+    def usage(actions: list[argparse.Action]) -> str:
+        formatter = argparse.HelpFormatter("", width=1000)
+        formatter.add_usage(None, actions, groups, prefix="")
+        return formatter.format_help().strip()
+
+    required = [action for action in parser._actions if action.required or action in chosen]
+    # Sources first, or an option that takes several values would swallow them.
+    parts = (usage([action for action in required if bool(action.option_strings) == flag]) for flag in (False, True))
+    return " ".join(filter(None, ("%(prog)s", *parts, "[options]")))
+
+
+def unknown_command(name: str, commands: Mapping[str, argparse.ArgumentParser]) -> str:
+    close = get_close_matches(name.lower(), commands, 1)
+    return f"there is no command {name!r}. " + (
+        f"Did you mean {close[0]}?" if close else "streamkron --help lists them."
+    )
