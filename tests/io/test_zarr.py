@@ -234,3 +234,16 @@ def test_stores_of_other_implementations():
     assert np.isnan(plain).sum() == 16 and np.nansum(plain) == pytest.approx(-71.2)
     astronaut = matrices(real_data("zarr_stores/astronaut_v2.zarr.zip"), dims=("y", "x", "subject"))
     assert np.shape(astronaut) == (3, 512, 512) and np.sum(astronaut) == 90_124_324
+
+
+def test_ids_swapped_within_a_chunk_are_read_again(tmp_path):
+    store, out = tmp_path / "cohort.zarr", tmp_path / "model.zarr"
+    values = xr.DataArray(cohort(5), {"subject": [10, 11, 12, 13, 14]}, ("subject", "row", "time"), name="x")
+    values.to_zarr(store, encoding={"x": {"chunks": values.shape}}, consolidated=False)
+    sk.apvd(store, 2, out=out)
+    zarr.open_array(store / "subject")[:2] = [11, 10]
+    with pytest.warns(sk.DataWarning, match="changed"):
+        again = sk.apvd(store, 2, out=out)
+    xr.testing.assert_allclose(
+        again.variance_share.sortby("subject"), sk.apvd(store, 2).variance_share.sortby("subject")
+    )

@@ -193,7 +193,8 @@ class ZarrArray:
     def stamps(self, axis: int | None) -> Array | None:
         if self._stamps is None or axis is None:
             return self._stamps
-        return self._stamps.repeat((self.metadata.shards or self.chunks)[axis])[: self.shape[axis]]
+        shared = self._stamps.repeat((self.metadata.shards or self.chunks)[axis])[: self.shape[axis]]
+        return shared + 2 * np.arange(len(shared), dtype=np.uint64)  # Ids may move within a chunk.
 
     def damage(self, message: str) -> Exception:
         return InputError(f"{message} Copy the store again from its origin.")
