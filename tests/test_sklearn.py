@@ -137,3 +137,8 @@ def test_faces_from_their_files():
     files = sorted(real_data("orl_faces").glob("s*/*.pgm"))
     pipeline = make_pipeline(estimators.APVD(k=5, center=None), KNeighborsClassifier(1))
     assert cross_val_score(pipeline, files, [file.parent.name for file in files], cv=2).mean() > 0.85
+
+
+def test_one_image_is_told_to_become_a_stack():
+    with pytest.raises(ValueError, match=r"X\[None\] if it is one sample"):
+        estimators.APVD(2).fit(X).transform(X[0])

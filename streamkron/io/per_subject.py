@@ -13,7 +13,7 @@ from streamkron.io.layout import Layout
 from streamkron.io.runs import RUN_LENGTHS
 from streamkron.io.subjects import Subjects, as_ids
 from streamkron.io.tables.columns import Columns, find_name, folded, frame_columns, plain_values, read_columns
-from streamkron.io.tables.joining import join
+from streamkron.io.tables.joining import join, miscounted
 from streamkron.io.tables.numbers import is_number, is_text
 from streamkron.io.tables.table import open_table
 
@@ -136,8 +136,7 @@ def _unnamed_values(subjects: Subjects, value: Any, name: str) -> Array:
     if ids is not None:
         return values[join(subjects, Columns(name, [""], [ids], has_index=True), name).rows]
     if values.ndim == 0 or len(values) != subjects.count:
-        given = len(values) if values.ndim else 1
-        raise InputError(f"{name} has {given:,} entries for {subjects.count:,} subjects. Give one per subject.")
+        raise miscounted(name, len(values) if values.ndim else 1, subjects)
     return values
 
 

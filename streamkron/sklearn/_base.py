@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from streamkron.core.errors import InputError
 from streamkron.core.types import Array
@@ -66,13 +66,14 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         if self._matrices and (lazy or not (hasattr(X, "__array__") or hasattr(X, "nnz") or _is_table(X))):
             return X
         least = self._least_samples if reset else 1
-        X = validate_data(self, X, reset=reset, allow_nd=self._matrices, dtype="numeric", ensure_min_samples=least)
-        if X.ndim == 2 and not self._tables:
+        checked = check_array(X, allow_nd=self._matrices, ensure_min_samples=least, input_name="X", estimator=self)
+        if checked.ndim == 2 and not self._tables:
             raise InputError(
-                f"{type(self).__name__} takes a matrix per sample, but X has shape {X.shape}. "
-                "Reshape it to (samples, rows, columns)."
+                f"{type(self).__name__} takes a matrix per sample, but X has shape {checked.shape}. "
+                "Reshape it to (samples, rows, columns), or pass X[None] if it is one sample."
             )
-        return X
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return checked
 
     def _fit(self, *data: Any, **named: Any) -> Self:
         self.model_ = type(self)._function(*data, **named, **self.get_params(deep=False), progress=False)

@@ -223,3 +223,25 @@ def test_5000_files_with_256_descriptors(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", code, f"{tmp_path}/*.nii.gz"], capture_output=True, text=True)
     assert done.stdout.strip() == "5000", done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [("{}.bold.mgz", (42, 1, 1, 5)), ("fmcpr.fsaverage.{}.nii.gz", (7, 1, 6, 5)), ("bold_{}.mgh", (42, 1, 1, 5))],
+)
+def test_freesurfer_hemispheres_are_not_two_subjects(tmp_path, name, shape):
+    kind = nib.Nifti1Image if ".nii" in name else nib.MGHImage
+    for subject in ("a", "b"):
+        (tmp_path / subject).mkdir()
+        for side in ("lh", "rh"):
+            nib.save(kind(np.ones(shape, np.float32), np.eye(4)), tmp_path / subject / name.format(side))
+    for source in (tmp_path, str(tmp_path / "*" / "*"), sorted(tmp_path.glob("*/*"))):
+        with pytest.raises(sk.InputError, match=r"a left and a right hemisphere.*GIFTI"):
+            sk.open_cohort(source)
+    assert sk.open_cohort(str(tmp_path / "*" / name.format("lh"))).shape == (2, 42, 5)
+
+
+def test_volumes_may_be_named_for_a_side(tmp_path):
+    for side in ("lh", "rh"):
+        nib.save(nib.Nifti1Image(np.ones((3, 3, 3, 5), np.float32), np.eye(4)), tmp_path / f"tapping_{side}.nii")
+    assert len(sk.open_cohort(tmp_path)) == 2

@@ -185,3 +185,9 @@ def test_a_frame_with_other_ids_is_not_taken_in_order():
 def test_slips_that_make_categories_are_pointed_out(tmp_path, old, new, message):
     with pytest.warns(sk.DataWarning, match=message):
         per_subject(PEOPLE, write(tmp_path, CLEAN.replace(old, new)), "z")
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.Series, pd.DataFrame])
+def test_a_table_of_samples_is_called_one_subject(form):
+    with pytest.raises(sk.InputError, match="the data are one subject, as any single matrix or 2-D array is"):
+        sk.bilinear(np.ones((20, 6)), form(np.arange(20.0)))

@@ -170,8 +170,17 @@ def _key_columns(table: Columns, key: _Key | None) -> tuple[int, ...]:
     return (*labels, *(key.columns if key else ()))
 
 
+def miscounted(name: str, given: int, subjects: Subjects) -> InputError:
+    if subjects.count == 1:
+        return InputError(
+            f"{name} has {given:,} entries, but the data are one subject, as any single matrix or 2-D array is. "
+            "For a matrix per sample, reshape them to (subject, row, column)."
+        )
+    return InputError(f"{name} has {given:,} entries for {subjects.count:,} subjects. Give one per subject.")
+
+
 def _by_position(subjects: Subjects, table: Columns, name: str) -> Join:
     if len(table) != subjects.count:
-        raise InputError(f"{name} has {len(table):,} entries for {subjects.count:,} subjects. Give one per subject.")
+        raise miscounted(name, len(table), subjects)
     ids = tuple(column for column in range(len(table.names)) if len(table.names) > 1 and _holds_ids(table, column))
     return Join(np.arange(subjects.count), (*_key_columns(table, None), *ids[:1]))

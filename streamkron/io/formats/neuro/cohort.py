@@ -12,7 +12,7 @@ from streamkron.core.types import Array
 from streamkron.io.cohort import Opened
 from streamkron.io.conform import same_interval
 from streamkron.io.formats.gathering import gather
-from streamkron.io.formats.neuro.files import as_item, one_per_subject, path_of
+from streamkron.io.formats.neuro.files import as_item, one_per_subject, path_of, refuse_hemispheres_as_subjects
 from streamkron.io.formats.neuro.headers import examine, geometry_of
 from streamkron.io.formats.neuro.masks import automatic_mask, mask_rows, masks_in
 from streamkron.io.formats.neuro.reader import ScanReader
@@ -43,11 +43,15 @@ def open_neuro(items: Sequence[Any], subjects: Subjects | None, request: Request
             raise InputError(f"{option}= does not apply to images: their rows are locations and their columns time.")
     fwhm = check_fwhm(request.clean.get("smooth") if hasattr(request.clean, "get") and request.clean else None)
     items = [as_item(item) for item in items]
+    named_by_file = subjects is None
     if subjects is None:
         items = one_per_subject(items)
         subjects = _named(items)
     found = _examine_all(items, subjects, request)
     sound = [scan for scan in found if isinstance(scan, Scan)]
+    if named_by_file:
+        pairs = zip(items, found, strict=True)
+        refuse_hemispheres_as_subjects([item for item, scan in pairs if isinstance(item, str) and _is_surface(scan)])
     standard = _standard(sound, request) if sound else None
 
     def checked(position: int) -> int:
@@ -72,6 +76,11 @@ def open_neuro(items: Sequence[Any], subjects: Subjects | None, request: Request
     name, length = scans[0].column, reader.shape[2]
     column = Axis(name, length, {} if interval is None else {name: np.arange(length) * interval})
     return Opened(reader, Layout(geometry.axis(rows), column, interval, space, MASK_APPLIED), subjects)
+
+
+def _is_surface(scan: Scan | InputError) -> bool:
+    """FreeSurfer stores vertices as a volume of n × 1 × 1, or of n/m × 1 × m where n is too large for NIfTI-1."""
+    return isinstance(scan, Scan) and scan.geometry.kind == "nifti" and scan.geometry.shape[1] == 1
 
 
 def _named(items: Sequence[Any]) -> Subjects:

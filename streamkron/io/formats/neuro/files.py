@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from streamkron.core.errors import InputError
+
 GIFTI_SUFFIXES = (".gii", ".gii.gz")
 _HEMISPHERE = re.compile(
     r"_hemi-(?P<a>[LR])(?=[_.])|^hemi-(?P<b>[LR])_|^(?P<c>[lr])h[._]|[._](?P<d>[LR]|[lr]h)(?=[._])"
@@ -21,8 +23,12 @@ def as_item(item: Any) -> Any:
 
 def hemisphere_of(path: str) -> tuple[str, str]:
     """ "L", "R" or "", and the path without the part of its name that says so."""
+    return _side_in_name(path) if path.lower().endswith(GIFTI_SUFFIXES) else ("", path)
+
+
+def _side_in_name(path: str) -> tuple[str, str]:
     folder, name = os.path.split(path)
-    marks = list(_HEMISPHERE.finditer(name)) if name.lower().endswith(GIFTI_SUFFIXES) else []
+    marks = list(_HEMISPHERE.finditer(name))
     if not marks:
         return "", path
     mark = next((mark for mark in marks if "hemi-" in mark[0]), marks[-1])
@@ -48,6 +54,17 @@ def one_per_subject(items: Sequence[Any]) -> list[Any]:
             waiting[whole] = len(joined), half
         joined.append(item)
     return joined
+
+
+def refuse_hemispheres_as_subjects(paths: Sequence[str]) -> None:
+    """For surfaces in volume formats, which FreeSurfer writes: both sides have one shape, so no other check sees it."""
+    sides = {_side_in_name(path)[0]: path for path in reversed(paths)}
+    if "L" in sides and "R" in sides:
+        raise InputError(
+            f"{sides['L']} and {sides['R']} are a left and a right hemisphere, and would count as two subjects. "
+            "Fit each hemisphere alone, with a pattern such as '*/lh.*', or convert the files to GIFTI "
+            "(mris_convert, or mri_surf2surf), whose hemispheres are paired."
+        )
 
 
 def path_of(item: Any) -> str | None:
