@@ -86,11 +86,20 @@ def _picture(values: Array, layout: Layout) -> _Picture | None:
     if "grid" in space and "affine" in space:
         volume = np.full(int(np.prod(space["grid"])), np.nan)
         volume[space.get("voxels", slice(None))] = values
-        return _mosaic(volume.reshape(space["grid"]), np.asarray(space["affine"]))
+        affine = np.asarray(space["affine"])
+        picture = _mosaic(volume.reshape(space["grid"]), affine)
+        return picture._replace(sided=False) if _is_guessed(affine, space["grid"]) else picture
     if len(sizes) in (2, 3) and np.prod(sizes) == len(values):
         values = values.reshape(sizes)
         return _Picture(values) if len(sizes) == 2 else _mosaic(values, np.eye(4))._replace(sided=False)
     return None
+
+
+def _is_guessed(affine: Array, grid: Any) -> bool:
+    """Whether this is what nibabel makes up for a header that gives no orientation."""
+    from nibabel.volumeutils import shape_zoom_affine
+
+    return bool(np.allclose(affine, shape_zoom_affine(grid, np.abs(np.diagonal(affine)[:3]))))
 
 
 def _mosaic(volume: Array, affine: Array) -> _Picture:

@@ -52,7 +52,7 @@ def outlier_scores(values: Array) -> Array:
         deviation = np.abs(scaled - np.median(scaled[known]))
         finite = deviation[np.isfinite(deviation)]
         spread = max(1.4826 * np.median(finite), 1e-6 * (1 if scaled is not values else np.abs(values[known]).max()))
-        return np.nan_to_num(deviation / spread)
+        return np.asarray(np.nan_to_num(deviation / spread))
 
 
 def plot_quality(quality: Quality) -> "Figure":

@@ -86,7 +86,7 @@ def report_page(contents: Contents, figure: "Figure") -> str:
 def _text(value: Any) -> str:
     if isinstance(value, float | np.floating):
         # Log-likelihoods and criteria are compared by their differences, which four digits would hide.
-        return "" if np.isnan(value) else f"{value:,.1f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"
+        return "" if np.isnan(value) else f"{value:,.1f}" if 1e3 <= abs(float(value)) < 1e10 else f"{value:.4g}"
     return str(value)
 
 
@@ -205,7 +205,7 @@ def _subject_table(quality: Quality) -> str:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, float | np.floating):
-        return float(f"{value:.4g}" if abs(value) < 1e3 else f"{value:.1f}") if np.isfinite(value) else _text(value)
+        return float(f"{value:.4g}" if abs(float(value)) < 1e3 else f"{value:.1f}") if np.isfinite(value) else _text(value)
     return int(value) if isinstance(value, np.integer) and abs(int(value)) < 2**53 else str(value)
 
 

@@ -34,6 +34,12 @@ def test_slices_say_which_side_is_left():
     assert {text.get_text(): text.get_position()[0] > 0.5 for text in ax.texts} == {"L": False, "R": True}
 
 
+def test_no_side_is_claimed_where_the_header_gives_none(tmp_path):
+    nib.save(nib.Nifti1Image(DATA.reshape(6, 4, 3, 10), None), tmp_path / "scan.nii")
+    (ax,) = (ax for ax in sk.apvd(tmp_path / "scan.nii", 1).plot().axes if ax.images)
+    assert not ax.texts
+
+
 def test_ticks_fit_a_narrow_panel_and_tell_long_ids_apart():
     figure = new_figure(3.5, 2)
     ax, ids = figure.subplots(), np.array([f"sub-01_task-rest_acq-fast_run-{run}" for run in range(3)])
