@@ -13,10 +13,9 @@ from streamkron.view.report import Contents, report_page, summary_html
 
 def _contents(result: Any) -> Contents:
     settings = {name: _brief(value) for name, value in result.settings.items()}
-    meanings = {name: _meaning(getattr(type(result), name, None)) for name in result._variables}
-    return Contents(
-        result.to_dataset(), result._frame.subjects, result._layout, result._lines(), settings, result._maps, meanings
-    )
+    dataset = result.to_dataset()
+    meanings = {name: _meaning(getattr(type(result), name, None)) for name in dataset.data_vars}
+    return Contents(dataset, result._frame.subjects, result._layout, result._lines(), settings, result._maps, meanings)
 
 
 def _meaning(attribute: Any) -> str:
