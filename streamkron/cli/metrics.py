@@ -18,12 +18,12 @@ def open_metric(text: str, option: str) -> Any:
         return sk.metrics.laplacian()
     if kind in ("smoother", "ar"):
         try:
-            numbers = int(argument) if kind == "smoother" else [float(part) for part in argument.split(",")]
+            numbers: Any = int(argument) if kind == "smoother" else [float(part) for part in argument.split(",")]
         except ValueError:
             raise InputError(f"{option} {text} needs numbers, as in smoother:10 or ar:0.5,0.2.") from None
         return (sk.metrics.smoother if kind == "smoother" else sk.metrics.ar_precision)(numbers)
     if kind in ("kronecker-row", "kronecker-column"):
-        return sk.metrics.kronecker(sk.load(argument), kind.removeprefix("kronecker-"))
+        return sk.metrics.kronecker(sk.load(argument), "row" if kind == "kronecker-row" else "column")
     if kind in ("graph", "precision"):
         return (sk.metrics.graph_laplacian if kind == "graph" else sk.metrics.precision)(_matrix(argument, option))
     return _matrix(text, option)

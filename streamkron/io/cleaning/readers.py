@@ -10,11 +10,11 @@ import numpy as np
 from streamkron.core.sizes import MB
 from streamkron.core.tree import digest
 from streamkron.core.types import Array
+from streamkron.io.checksum import file_stamp
 from streamkron.io.cleaning.confounds import ConfoundTable, regressors
 from streamkron.io.cleaning.linear import LARGEST_MATRIX, RunMap, Steps, workspace
 from streamkron.io.compose import Wrapper
 from streamkron.io.reader import Reader, consecutive, equal_lengths, ragged, row_blocks
-from streamkron.io.tables.table import file_stamp
 
 _SCRATCH = 2 * MB
 

@@ -16,8 +16,9 @@ from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import InputError
 from streamkron.core.statistic import Statistic
 from streamkron.core.types import Array, Shape
-from streamkron.io.cohort_store.grid import Grid, encode, shard_index
+from streamkron.io.cohort_store.grid import Grid, encode
 from streamkron.io.store.durable import writing
+from streamkron.io.store.shards import shard_index
 
 
 class Piece(NamedTuple):

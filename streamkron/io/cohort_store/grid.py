@@ -108,8 +108,3 @@ def encode(chunk: Array) -> tuple[bytes, bytes]:
     plain = numcodecs.VLenUTF8().encode(chunk) if chunk.dtype == object else chunk
     data = numcodecs.Blosc("lz4", _LEVEL, numcodecs.Blosc.SHUFFLE).encode(plain)
     return data, crc32c(data).to_bytes(4, "little")
-
-
-def shard_index(sizes: Sequence[int]) -> bytes:
-    index = np.stack([np.cumsum([0, *sizes[:-1]]), sizes], axis=1).astype("<u8").tobytes()
-    return index + crc32c(index).to_bytes(4, "little")

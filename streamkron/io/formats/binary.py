@@ -3,7 +3,6 @@
 They are read with ordinary reads. Pages that are mapped would count as resident, and grow with the file.
 """
 
-import hashlib
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -17,6 +16,7 @@ from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import InputError
 from streamkron.core.sizes import MB, format_bytes
 from streamkron.core.types import Array
+from streamkron.io.checksum import file_stamp
 from streamkron.io.formats.arrays import chunk_regions, grown
 from streamkron.io.formats.conventions import Packing
 from streamkron.io.scratch import Scratch, check_space
@@ -26,12 +26,6 @@ _WORTH_A_READ = 512
 _WORTH_A_SEEK = 8192
 _BEST_RATIO = 1032
 """Deflate cannot pack more bytes than this into one."""
-
-
-def file_stamp(path: str, *details: Any) -> int:
-    status = os.stat(path)
-    text = repr((status.st_size, status.st_mtime_ns, *details)).encode()
-    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little") | 1
 
 
 class FileArray:

@@ -14,8 +14,9 @@ from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import InputError, require
 from streamkron.core.sizes import MB
 from streamkron.core.types import Array
+from streamkron.io.checksum import file_stamp
 from streamkron.io.formats.arrays import MOST_CHUNKS, chunk_regions, count_chunks, grown
-from streamkron.io.formats.binary import BinaryArray, FileArray, file_stamp
+from streamkron.io.formats.binary import BinaryArray, FileArray
 from streamkron.io.formats.containers import Member
 from streamkron.io.formats.conventions import Packing, known_attributes
 from streamkron.io.formats.matlab import without_unit_axis

@@ -10,9 +10,10 @@ import numpy as np
 from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import InputError, require, warn
 from streamkron.core.types import Array
+from streamkron.io.checksum import file_stamp
 from streamkron.io.cohort import Opened
 from streamkron.io.formats.arrays import open_array
-from streamkron.io.formats.binary import FileArray, file_stamp
+from streamkron.io.formats.binary import FileArray
 from streamkron.io.request import Request
 
 _FORMATS = ("PNG", "PPM", "TIFF", "JPEG", "BMP")

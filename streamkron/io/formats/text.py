@@ -10,6 +10,7 @@ import numpy as np
 from streamkron.core.errors import InputError, warn
 from streamkron.core.sizes import MB
 from streamkron.core.types import Array, Shape
+from streamkron.io.checksum import file_stamp
 from streamkron.io.cohort import Opened
 from streamkron.io.layout import Axis, Layout
 from streamkron.io.reader import Reader
@@ -19,7 +20,7 @@ from streamkron.io.staging import Staged, write_slabs
 from streamkron.io.subjects import Subjects
 from streamkron.io.tables.columns import folded
 from streamkron.io.tables.joining import is_id_name
-from streamkron.io.tables.table import BLOCK_CHARACTERS, TextTable, file_stamp, open_table
+from streamkron.io.tables.table import BLOCK_CHARACTERS, TextTable, open_table
 
 _TIME = r"(time|times|timepoint|timestamp|t|tr|tp|vol|volume|frame|sample|scan|date|seconds|sub-brick)"
 _TIME_NAME = re.compile(rf"{_TIME}([\s_]*[(\[]?(s|sec|ms)[)\]]?)?")

@@ -10,7 +10,6 @@ import numpy as np
 
 from streamkron.core.cancel import check_cancelled
 from streamkron.core.errors import InputError
-from streamkron.core.tree import digest
 from streamkron.core.types import Array
 from streamkron.io.tables.dialect import WHITESPACE, find_dialect, find_start, has_header, is_units, split
 from streamkron.io.tables.lines import Line, read_lines
@@ -104,12 +103,6 @@ class TextTable:
         if values.shape != (len(texts), stop):
             raise ValueError
         return values[:, start:]
-
-
-def file_stamp(path: str) -> int:
-    """Changes with a file's size or time, and is never 0."""
-    status = os.stat(path)
-    return int(digest([status.st_size, status.st_mtime_ns])[:16], 16) | 1
 
 
 def open_table(path: str | os.PathLike[str], *, header: bool | None = None) -> TextTable:
