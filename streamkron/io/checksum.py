@@ -1,4 +1,4 @@
-"""CRC32C, the checksum of zarr's ``crc32c`` codec."""
+"""Noticing change: CRC32C, the checksum of zarr's ``crc32c`` codec, and the stamps of files."""
 
 import hashlib
 import os

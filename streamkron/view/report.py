@@ -205,7 +205,9 @@ def _subject_table(quality: Quality) -> str:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, float | np.floating):
-        return float(f"{value:.4g}" if abs(float(value)) < 1e3 else f"{value:.1f}") if np.isfinite(value) else _text(value)
+        return (
+            float(f"{value:.4g}" if abs(float(value)) < 1e3 else f"{value:.1f}") if np.isfinite(value) else _text(value)
+        )
     return int(value) if isinstance(value, np.integer) and abs(int(value)) < 2**53 else str(value)
 
 
