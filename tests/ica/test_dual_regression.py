@@ -93,7 +93,7 @@ def test_maps_in_any_form_under_a_mask(files, tmp_path):
     cohort = sk.open_cohort(files, mask=tmp_path / "mask.nii.gz")
     image(MAPS).to_filename(tmp_path / "maps.nii.gz")
     lists = (MAPS[INSIDE].tolist(), [image(each) for each in MAPS.T])
-    flipped = image(MAPS).slicer[::-1]
+    flipped = image(MAPS).as_reoriented([[0, -1], [1, 1], [2, 1]])
     unmasked = sk.dual_regression(files, MAPS).mean_maps.copy(data=MAPS)
     for maps in (tmp_path / "maps.nii.gz", flipped, MAPS[INSIDE], MAPS.reshape(*GRID, 4), unmasked, *lists):
         assert_right(sk.dual_regression(cohort, maps), SCANS[:, INSIDE], MAPS[INSIDE], atol=1e-9)
