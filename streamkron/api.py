@@ -11,6 +11,7 @@ from streamkron.core.tree import digest, flatten, revive
 from streamkron.core.types import Source
 from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import RunOptions
+from streamkron.io.cohort_store.state import is_cohort_store
 from streamkron.io.store.model_store import local_path, read_model
 from streamkron.model import changing
 from streamkron.model.data import Data
@@ -22,6 +23,8 @@ from streamkron.model.result import Result
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The result that ``out=`` or ``save`` stored. What it keeps per subject stays on disk."""
+    if is_cohort_store(local_path(path)):
+        raise InputError(f"{path} is a cohort store, not a streamkron model. Fit a method to it first.")
     model = from_tree(read_model(local_path(path)))
     return model.method.result_type(model)
 

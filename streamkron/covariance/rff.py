@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Unpack
 
 from streamkron.core.errors import check_choice
-from streamkron.core.types import Source
+from streamkron.core.types import Source, Tree
 from streamkron.covariance.kronecker import Kronecker
 from streamkron.covariance.result import KroneckerCovariance
 from streamkron.covariance.separable import ROUTES
@@ -63,3 +63,6 @@ def rff(
 class Rff(Kronecker):
     name = "rff"
     arguments = ("x",)
+
+    def settings(self) -> dict[str, Tree]:
+        return {name: value for name, value in super().settings().items() if name != "method"}

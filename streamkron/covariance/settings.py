@@ -97,6 +97,7 @@ class Estimator:
             needed, what = max((freedom_for_scatter(shape, mode) for mode in free), default=1), "an unstructured factor"
         if freedom < needed:
             others = ", or use rff, method='bayes' or a structure such as column='ar1'" if freedom > 0 else ""
+            others += " (a 2-D array is one subject: pass subject × row × column)" * (subjects == 1)
             raise InputError(
                 f"{what} of {' × '.join(f'{side:,}' for side in shape)} values needs {needed + taken:,} subjects or "
                 f"more with this mean, and there are {subjects:,}. Add subjects{others}."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, Unpack
 
 import numpy as np
 
-from streamkron.core.errors import InputError, listing
+from streamkron.core.errors import InputError, listing, suggestion
 from streamkron.core.types import Source
 from streamkron.engine.inputs import Frame, Inputs
 from streamkron.engine.run import Run, RunOptions
@@ -84,10 +84,15 @@ class Result(Generic[Solution]):
         return xr.Dataset(variables) if variables else None
 
     def to_dataset(self) -> "xr.Dataset":
-        """The fitted arrays and numbers in one Dataset, with the settings as attributes."""
+        """The fitted arrays and numbers in one Dataset, with the settings as attributes.
+
+        The attribute ``method`` names the function, so a setting of that name is given as ``estimator``.
+        """
         found = {name: value for name in self._variables if (value := getattr(self, name)) is not None}
         found = {name: value if hasattr(value, "dims") else label(value) for name, value in found.items()}
         settings = {name: _brief(value) for name, value in self.settings.items()}
+        if "method" in settings:
+            settings["estimator"] = settings.pop("method")
         attrs = {
             "method": self.method,
             "streamkron_version": self._model.version,
@@ -158,7 +163,10 @@ class Result(Generic[Solution]):
         variable = self._maps if variable is None else variable
         if variable is None or isinstance(variable, str):
             if variable not in self._variables or getattr(self, variable) is None:
-                raise InputError(f"pass variable=, one of {listing(self.to_dataset().data_vars, 20)}.")
+                row = self._layout.row.name
+                maps = [name for name in self._variables if row in getattr(getattr(self, name), "dims", ())]
+                unknown = f"there is no array {variable!r}.{suggestion(variable, maps)}" if variable else "name a map."
+                raise InputError(f"{unknown} Pass variable=, one of {listing(maps, 20)}.")
             variable = getattr(self, variable)
         return export_maps(variable, self._layout, kind, path)
 
@@ -172,9 +180,10 @@ class Result(Generic[Solution]):
         frame, row, column = self._frame, self._layout.row, self._layout.column
         settings = ", ".join(f"{name}={_brief(value)}" for name, value in self.settings.items() if value is not None)
         columns = f"{frame.lengths.min():,} to {frame.columns:,}" if frame.ragged else f"{frame.columns:,}"
+        who = "one subject, a matrix" if frame.count == 1 else f"{frame.count:,} subjects"
         lines = [
             f"<{self.method}({settings})>",
-            f"{frame.count:,} subjects of {frame.rows:,} × {columns} ({row.name} × {column.name})",
+            f"{who} of {frame.rows:,} × {columns} ({row.name} × {column.name})",
             *self._summary(),
         ]
         for dimension, match in self._model.matches.items():

@@ -134,3 +134,16 @@ class ClusterMeans(sk.Statistic):
 def test_clusters_of_ragged_subjects_are_refused_and_not_padded():
     with pytest.raises(sk.InputError, match="clusters needs subjects of one length"):
         sk.fold([np.ones((3, 4 + i)) for i in range(4)], ClusterMeans(), clusters=[0, 1, 0, 1])
+
+
+def test_a_cohort_store_or_a_mistyped_map_is_named(tmp_path):
+    sk.ingest(DATA[:2], tmp_path / "cohort.zarr")
+    with pytest.raises(sk.InputError, match="is a cohort store"):
+        sk.load(tmp_path / "cohort.zarr")
+    with pytest.raises(sk.InputError, match=r"no array 'lefts'. Did you mean 'left'\? Pass variable=, one of 'left'\."):
+        sk.apvd(DATA, 2).to_nifti(variable="lefts")
+
+
+def test_the_dataset_names_both_the_function_and_its_estimator():
+    attrs = sk.kronecker_covariance(DATA, method="moments").to_dataset().attrs
+    assert (attrs["method"], attrs["estimator"]) == ("kronecker_covariance", "moments")
