@@ -27,6 +27,7 @@ _MOST_MAPS = 60
 _MOST_ROWS = 50_000
 _MOST_CELLS = 400
 _ACROSS = 3
+_SHOWN_ELSEWHERE = {"subject", "iteration", "frequency"}
 
 
 class Contents(NamedTuple):
@@ -122,7 +123,7 @@ def _small_variables(dataset: "xr.Dataset") -> str:
     for name, variable in dataset.data_vars.items():
         if variable.ndim == 0:
             numbers.append((name, variable.values[()]))
-        elif {"subject", "iteration"} & set(variable.dims) or variable.size > _MOST_CELLS or variable.chunks:
+        elif _SHOWN_ELSEWHERE & set(variable.dims) or variable.size > _MOST_CELLS or variable.chunks:
             continue
         elif variable.ndim == 1:
             by_dimension.setdefault(variable.dims[0], {})[name] = variable.values

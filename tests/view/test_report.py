@@ -118,6 +118,11 @@ def test_small_matrices_and_the_estimator_are_listed(tmp_path):
     assert all(f"<td>{value:.4g}</td>" in page for value in model.row_covariance.values.flat)
 
 
+def test_spectra_are_plotted_and_not_listed(tmp_path):
+    sk.periodogram(np.random.default_rng(0).normal(size=(6, 3, 20))).report(tmp_path / "report.html")
+    assert "<th>frequency</th>" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_a_report_is_named_as_a_page(model, tmp_path):
     with pytest.raises(sk.InputError, match=r"end its name with \.html"):
         model.report(tmp_path / "report.pdf")
