@@ -96,7 +96,7 @@ def kills(folder, wanted=100):
     environment = {**os.environ, "STREAMKRON_CHECKPOINT_SECONDS": "0"}
 
     def run(kill_after):
-        command = [sys.executable, "-c", JOB, rng.choice(["10MB", "30MB", "1GB"])]
+        command = [sys.executable, "-c", JOB, rng.choice(["20MB", "40MB", "1GB"])]
         with subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE) as job:
             job.stdout.readline()
             started = time.perf_counter()
