@@ -73,7 +73,7 @@ def peer_row(name, code, target, own, store, folder):
 def beside_peers(folder, shape, peers, floor_target):
     store = write_fmri_cohort(folder / "cohort.zarr", *shape)
     os.sync()  # Writing the cohort back to disk would slow whoever runs first.
-    turns = [(measure(FLOOR, store=store, chunk=(10_000, shape[2])), ours(store, folder, repeats=1)) for _ in range(5)]
+    turns = [(measure(FLOOR, store=store, chunk=(10_000, shape[2])), ours(store, folder, repeats=1)) for _ in range(7)]
     floor, own = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
     ratio = own.seconds / floor.seconds
     goal = f"{floor_target}× {verdict(ratio <= floor_target)}" if floor_target else ""

@@ -32,7 +32,7 @@ if __name__ == "__main__":
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
         client = cluster.get_client()
-        runs = [(timed(workers=2), timed(client=client)) for _ in range(4)]
+        runs = [(timed(workers=2), timed(client=client)) for _ in range(6)]
     record(threads=min(run[0] for run in runs), processes=min(run[1] for run in runs))
 """
 
@@ -43,10 +43,12 @@ def update(folder):
     store, out = write_fmri_cohort(folder / "cohort.zarr", 101), folder / "model.zarr"
     array = zarr.open_array(store)
     new = zarr.create_array(folder / "new.zarr", data=array[100:], chunks=array.chunks)
-    refit = measure(TIMED.format(call="sk.apvd(store, 10, out=out)"), store=store, out=folder / "refit.zarr").facts
+    os.sync()
+    refit = measure(TIMED.format(call="sk.apvd(store, 10)"), 2, store=store).facts
     array.resize((100, *array.shape[1:]))
     sk.apvd(store, 10, out=out)
     shutil.rmtree(store)
+    os.sync()
     rows = [["refit, 101 subjects", refit["seconds"], "", "", ""]]
     for name, options in {"update": "", "update in place": ", out=out"}.items():
         added = measure(TIMED.format(call=f"sk.load(out).update(new{options})"), out=out, new=new.store.root).facts
@@ -59,7 +61,9 @@ def update(folder):
 
 
 def dask(folder):
-    seconds = measure(DASK, store=write_fmri_cohort(folder / "cohort.zarr")).facts
+    store = write_fmri_cohort(folder / "cohort.zarr")
+    os.sync()
+    seconds = measure(DASK, store=store).facts
     ratio = seconds["processes"] / seconds["threads"]
     row = [seconds["threads"], seconds["processes"], f"{ratio:.2f}×", verdict(ratio <= 1.3)]
     table(["two threads, s", "two dask workers, s", "ratio", "1.3×"], [row])

@@ -31,7 +31,6 @@ SETTINGS = {
     "RFF": {"shrinkage": 0.1, "smoothing": 0.0},
     "MMTR": {"rank": (1, 1), "penalty": 0, "max_iter": 3},
     "Multilinear": {"coefficient": "full"},
-    "Bilinear": {"starts": 1},
 }
 
 
@@ -100,7 +99,7 @@ class LiftedBilinear(Lifting, estimators.Bilinear):
     [
         LiftedAPVD(k=1, center=None),
         LiftedCovariance(row="diagonal", column="diagonal"),
-        LiftedBilinear(ridge=1e-3, starts=1),
+        LiftedBilinear(ridge=1e-3),
         estimators.GPCA(k=1),
         estimators.RRR(k=1, ridge=1e-6),
     ],
@@ -124,7 +123,7 @@ def test_a_grid_search_with_a_shuffled_series():
     import pandas as pd
 
     y = pd.Series(Y, index=np.arange(48)[::-1])
-    search = GridSearchCV(estimators.Bilinear(starts=1), {"ridge": [1e-3, 1e6]}, cv=3).fit(X, y)
+    search = GridSearchCV(estimators.Bilinear(), {"ridge": [1e-3, 1e6]}, cv=3).fit(X, y)
     assert search.best_params_ == {"ridge": 1e-3}
     assert search.best_score_ > 0.5
     pipeline = make_pipeline(estimators.APVD(center=None), Ridge(1e-3))

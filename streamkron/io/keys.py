@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamkron.core.sizes import MB
+from streamkron.core.types import Array
 
 
 class Span(NamedTuple):
@@ -30,7 +31,10 @@ class Keys(ABC):
         """A value, or ``count`` bytes of it; a negative ``start`` counts from the end."""
 
     def get_each(self, spans: Iterable[Span | None], ahead: int) -> Iterator[bytes | None]:
-        """``get`` for each span in order, holding at most ``ahead`` values besides the one yielded."""
+        """``get`` for each span in order, holding at most ``ahead`` values besides the one yielded.
+
+        A value may be overwritten once the next is asked for.
+        """
         return (span and self.get(*span) for span in spans)
 
     @abstractmethod
@@ -60,10 +64,11 @@ class LocalKeys(Keys):
             return None
 
     def get_each(self, spans: Iterable[Span | None], ahead: int) -> Iterator[Any]:
-        return (span and self._get_buffer(span) for span in spans)
+        memory = [np.empty(0, np.uint8)]
+        return (span and self._get_buffer(span, memory) for span in spans)
 
-    def _get_buffer(self, span: Span) -> Any:
-        """A large value goes into numpy's memory, which has huge pages: bytes would cost a fault every 4 kB."""
+    def _get_buffer(self, span: Span, memory: list[Array]) -> Any:
+        """Large values share one buffer of numpy's, which has huge pages: new bytes would cost a fault every 4 kB."""
         try:
             with open(os.path.join(self.location, span.key), "rb") as file:
                 length = os.fstat(file.fileno()).st_size
@@ -71,7 +76,10 @@ class LocalKeys(Keys):
                 size = length - start if span.size is None else min(span.size, length - start)
                 if size < MB:
                     return file.read(size)
-                buffer = np.empty(size, np.uint8).data
+                if len(memory[0]) < size:
+                    memory.clear()
+                    memory.append(np.empty(size + size // 16, np.uint8))
+                buffer = memory[0][:size].data
                 return buffer[: file.readinto(buffer)]
         except (FileNotFoundError, NotADirectoryError):
             return None

@@ -177,7 +177,7 @@ def label(values: Any, *axes: Axis | str, shared: bool = True, **attrs: Any) -> 
             name = dim if key == axis.name else key
             if key != axis.name and (key in dims or key in coords):
                 name = _unused(f"{dim}_{key}", {*dims, *coords, *axis.coords})
-            own[name] = _variable([dim], labels)
+            own[name] = _variable([dim], _as_index(labels) if name == dim else labels)
         coords = own | coords
     labelled = xr.Dataset({_UNNAMED: _variable(dims, values)}, coords)[_UNNAMED]
     labelled.name, labelled.attrs = None, attrs
@@ -215,6 +215,14 @@ def together(arrays: "Mapping[str, xr.DataArray]", attrs: Mapping[str, Any]) -> 
 
 def _unused(name: str, known: Container[Any]) -> str:
     return _unused(name + "_", known) if name in known else name
+
+
+def _as_index(labels: Any) -> Any:
+    """xarray would import dask to make this index itself."""
+    import pandas as pd
+
+    plain = type(labels) is np.ndarray and labels.dtype in (np.int64, np.float64)
+    return pd.Index(labels) if plain else labels
 
 
 def _variable(dims: list[str], values: Any) -> "xr.Variable":

@@ -17,13 +17,14 @@ def _slab_rows(tall: Array, vectors: int) -> int:
     return rows if 0 < rows < len(tall) and tall.flags.c_contiguous else 0
 
 
-def times(tall: Array, vectors: Array) -> Array:
-    """``tall @ vectors``."""
+def times(tall: Array, vectors: Array, out: Array | None = None) -> Array:
+    """``tall @ vectors``; ``out`` is contiguous."""
     step = _slab_rows(tall, vectors.shape[1])
     if not step:
-        return np.asarray(tall @ vectors)
+        return np.asarray(np.matmul(tall, vectors, out=out))
     whole = len(tall) // step * step
-    out = np.empty((len(tall), vectors.shape[1]), np.result_type(tall, vectors))
+    if out is None:
+        out = np.empty((len(tall), vectors.shape[1]), np.result_type(tall, vectors))
     np.matmul(tall[:whole].reshape(-1, step, tall.shape[1]), vectors, out=out[:whole].reshape(whole // step, step, -1))
     np.matmul(tall[whole:], vectors, out=out[whole:])
     return out

@@ -124,7 +124,7 @@ def drop(model: Model[Solution], ids: Any, source: Any, options: RunOptions) -> 
                     "so they cannot be taken out. Pass the original data as source=, or fit again without them."
                 )
             summary = summary._replace(state=statistic.subtract(model.state, part.state))
-        origins = tuple(origin.without_values() for origin in origins)
+        origins = tuple(origin.without(model.frame.subjects.ids[leaving]) for origin in origins)
         return solve(run, method, frame, summary, _lend(rest), model, reused, origins=origins, step=step)
 
 

@@ -12,6 +12,7 @@ from streamkron.core.tree import digest
 from streamkron.core.types import Array, Tree
 from streamkron.engine.inputs import Frame
 from streamkron.io.cohort import Cohort, Opened
+from streamkron.io.formats.paths import file_id
 from streamkron.io.masking import without_nan_rows
 from streamkron.io.opening import as_cohort, deferred, open_cohort
 from streamkron.io.per_subject import coordinate_names, lasting_table, per_subject, per_subject_columns
@@ -38,13 +39,20 @@ class Origin:
             for name, entry in self.stored.items()
         }
 
-    def without_values(self) -> "Origin":
-        """After a drop: stored responses would still tell of those who left."""
+    def without(self, ids: Array) -> "Origin":
+        """After a drop. Responses and file names would still tell of those who left, whose files may be erased."""
         holds_values = any(
             isinstance(entry.get("value"), np.ndarray | dict) or holds_subject_data(entry.get("options", {}))
             for entry in (self.stored or {}).values()
         )
-        return replace(self, stored=None) if holds_values else self
+        if holds_values or self.stored is None:
+            return replace(self, stored=None)
+        gone = set(map(str, ids.tolist()))
+        stored = {
+            name: {**entry, "source": _without_files(entry["source"], gone)} if "source" in entry else entry
+            for name, entry in self.stored.items()
+        }
+        return self if digest(stored) == digest(self.stored) else Origin(stored, self.offset)
 
 
 @dataclass(eq=False)
@@ -157,6 +165,14 @@ class Data:
                 options["person"] = lasting_table(options["person"])
             stored[name] = {"source": source, "options": options}
         return Origin(stored, offset, live)
+
+
+def _without_files(source: Tree, ids: set[str]) -> Tree:
+    if isinstance(source, dict):
+        return {key: path for key, path in source.items() if str(key) not in ids}
+    if isinstance(source, list):
+        return [path for path in source if not isinstance(path, str) or file_id(path) not in ids]
+    return source
 
 
 def _value(stored: Tree) -> Any:

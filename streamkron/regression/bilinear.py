@@ -45,7 +45,7 @@ def bilinear(
     known_covariance: tuple[Any, Any] | None = None,
     solver: Literal["gauss-newton", "flip-flop", "truncated"] = "gauss-newton",
     init: Any = "spectral",
-    starts: int = 10,
+    restarts: int = 9,
     route: Literal["auto", "one-pass", "passes"] = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -76,7 +76,7 @@ def bilinear(
         solver: "flip-flop" reaches the same fit as the default in more steps. "truncated" stops after three
             half-steps, which is efficient only if the covariance of X is a Kronecker product.
         init: "spectral", "random", or a (column, rank) array that holds the right factor to start from.
-        starts: How many random starts to try; the best is kept.
+        restarts: With ``init="random"``: further random starts after the first. The best is kept.
         route: "one-pass" insists on the cross-products, and "passes" does without them.
         tol: The relative change in Θ at which to stop: 1e-8, or 1e-6 by passes.
         max_iter: The most iterations: 1,000, or 100 by passes.
@@ -112,7 +112,7 @@ def bilinear(
         known_covariance=None if known_covariance is None else _checked_covariances(known_covariance),
         solver=solver,
         init=_chosen("init", init, ("spectral", "random")) or _finite_matrix("init", init),
-        starts=check_count("starts", starts),
+        restarts=check_count("restarts", restarts, 0),
         route=route,
         tol=None if tol is None else check_positive("tol", tol),
         max_iter=None if max_iter is None else check_count("max_iter", max_iter),
@@ -174,7 +174,7 @@ class BilinearMethod(Method[Any, BilinearSolution]):
     known_covariance: tuple[Array, Array] | None
     solver: str
     init: str | Array
-    starts: int
+    restarts: int
     route: str
     tol: float | None
     max_iter: int | None
@@ -350,7 +350,8 @@ class BilinearMethod(Method[Any, BilinearSolution]):
         if isinstance(self.init, np.ndarray):
             starts = self.init[None]
         elif self.init == "random":
-            starts = np.random.default_rng(self.seed).normal(size=(self.starts, frame.columns, self._ranks(frame)[-1]))
+            shape = (1 + self.restarts, frame.columns, self._ranks(frame)[-1])
+            starts = np.random.default_rng(self.seed).normal(size=shape)
         tol, max_iter = (1e-8, 1000) if self.one_pass else (1e-6, 100)
         return Search(
             route,

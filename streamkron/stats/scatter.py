@@ -14,6 +14,7 @@ from streamkron.linalg import skinny
 from streamkron.stats.centring import strip_bytes, strip_rows
 
 _GRAM_ROWS = 2048
+_STRIP_ROWS = 4096
 
 
 class ArraySum(Statistic[Array]):
@@ -38,14 +39,20 @@ def side_by_side(stack: Array) -> Array:
     return np.ascontiguousarray(stack.transpose(1, 0, 2), np.float64).reshape(stack.shape[1], -1)
 
 
-def _strips(batch: Batch) -> Iterator[tuple[slice, Array]]:
+def _strips(batch: Batch, most_rows: int | None = None) -> Iterator[tuple[slice, Array]]:
+    """The batch side by side in float64, a few rows at a time.
+
+    They share one buffer: dask's workers return freed memory to the system at once, and new pages are slow.
+    """
     for piece in batch.pieces():
         count, rows, columns = piece.shape
-        step = min(strip_rows(count * columns), 4096)
+        step = min(rows, most_rows or min(strip_rows(count * columns), _STRIP_ROWS))
+        buffer = np.empty((step, count, columns))
         for top in range(0, rows, step):
             check_cancelled()
-            strip = side_by_side(piece.x[:, top : top + step])
-            yield slice(piece.row_offset + top, piece.row_offset + top + len(strip)), strip
+            strip = buffer[: rows - top]
+            strip[...] = piece.x[:, top : top + step].transpose(1, 0, 2)
+            yield slice(piece.row_offset + top, piece.row_offset + top + len(strip)), strip.reshape(len(strip), -1)
 
 
 @dataclass
@@ -74,8 +81,9 @@ def _coordinates(batch: Batch, vectors: Array) -> Array:
 
 
 def _add_combination(total: Array, batch: Batch, weights: Array) -> Array:
+    buffer = np.empty((min(len(total), _STRIP_ROWS, strip_rows(len(weights))), weights.shape[1]))
     for rows, strip in _strips(batch):
-        total[rows] += skinny.times(strip, weights)
+        total[rows] += skinny.times(strip, weights, buffer[: len(strip)])
     return total
 
 
@@ -152,17 +160,16 @@ class ColumnGram(ArraySum):
     unit = "rows"
 
     def __post_init__(self) -> None:
-        self.batch_bytes = max(4 * MB, 16_384 * self.columns)  # Whole tiles of the stored blocks.
+        self.batch_bytes = max(12 * MB, 16_384 * self.columns)  # Whole tiles of the stored blocks.
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.columns, self.columns
 
     def add(self, state: Array, batch: Batch) -> Array:
-        for top in range(0, batch.shape[1], _GRAM_ROWS):
-            check_cancelled()
-            strip = batch.x[0, top : top + _GRAM_ROWS].astype(np.float64, copy=False)
-            state += strip.T @ strip
+        part = np.empty_like(state)
+        for _, strip in _strips(batch, _GRAM_ROWS):
+            state += np.matmul(strip.T, strip, out=part)
         return state
 
     def workspace(self, shape: Shape) -> int:

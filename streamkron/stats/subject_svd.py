@@ -48,7 +48,8 @@ class Matrix:
 
     def strips(self, dtype: Any) -> Iterator[tuple[slice, Array]]:
         """Under "within", float32 strips keep a trace of their row means: callers project it out."""
-        step = strip_rows(self.columns) * 8 // np.dtype(dtype).itemsize
+        step = strip_rows(self.columns)
+        step *= 2 if step < 512 and dtype == np.float32 else 1  # The Gram product wants depth; the cache has room.
         baseline = 0.0
         in_place = self.batch.resident and self.batch.x.flags.writeable and self.batch.x.dtype == dtype
         for piece in self.batch.pieces():
@@ -81,9 +82,9 @@ class Matrix:
         return columns - columns.mean(0) if self.centring.within else columns
 
     def gram(self, dtype: Any) -> Array:
-        gram = np.zeros((self.columns, self.columns))
+        gram, part = np.zeros((self.columns, self.columns)), np.empty((self.columns, self.columns), dtype)
         for _, strip in self.strips(dtype):
-            gram += strip.T @ strip
+            gram += np.matmul(strip.T, strip, out=part)
         before = np.trace(gram)
         gram = self.deflate(self.deflate(gram).T)
         # Constant rows leave nothing but the trace of their means, and what remains of that is rounding.

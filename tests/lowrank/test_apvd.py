@@ -95,7 +95,7 @@ def test_each_chunk_is_decoded_once(tmp_path, monkeypatch):
 
     source = write_zarr(tmp_path / "cohort.zarr", cohort(6, 3000, 40), (1, 500, 40))
     keys, get = [], LocalKeys._get_buffer
-    monkeypatch.setattr(LocalKeys, "_get_buffer", lambda self, span: keys.append(span.key) or get(self, span))
+    monkeypatch.setattr(LocalKeys, "_get_buffer", lambda self, span, to: keys.append(span.key) or get(self, span, to))
     assert sk.apvd(source, 3).passes == 1
     chunks = [key for key in keys if key.startswith("c/")]
     assert len(chunks) == len(set(chunks)) == 36

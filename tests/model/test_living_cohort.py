@@ -265,3 +265,15 @@ def test_a_model_can_be_moved_and_used_from_another_folder(tmp_path, monkeypatch
     os.rename("model.zarr", "elsewhere/moved.zarr")
     monkeypatch.chdir("elsewhere")
     assert_fit_of(sk.load("moved.zarr").update(DATA[8:]), DATA, center="across")
+
+
+def test_a_withdrawn_subjects_file_is_forgotten_and_may_be_erased(tmp_path):
+    paths = [tmp_path / f"{key}.npy" for key in NAMED]
+    for path, matrix in zip(paths, DATA, strict=True):
+        np.save(path, matrix)
+    out = tmp_path / "model.zarr"
+    dropped = sk.apvd(paths[:10], 3, center="across", out=out).drop("sub-05", out=out)
+    paths[5].unlink()
+    assert not any(b"sub-05" in file.read_bytes() for file in files(out))
+    for model in (dropped, sk.load(out)):
+        assert_fit_of(model.update(paths[10:]), np.delete(DATA, 5, 0), center="across")

@@ -101,7 +101,7 @@ def test_the_truncated_solver_takes_three_half_steps_and_its_starts_share_them()
     assert_allclose(model.coefficient, np.outer(np.linalg.lstsq(x @ right, y)[0], right), atol=1e-12)
     many = sk.bilinear(x, y, solver="truncated", init="random", route="passes")
     assert many.passes == 5
-    assert many.r_squared > sk.bilinear(x, y, solver="truncated", init="random", starts=1).r_squared
+    assert many.r_squared > sk.bilinear(x, y, solver="truncated", init="random", restarts=0).r_squared
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
     parser.add_argument("--errors", choices=("model", "sandwich"), help="the standard errors (default: model)")
     parser.add_argument("--solver", choices=("gauss-newton", "flip-flop", "truncated"))
     parser.add_argument("--init", choices=("spectral", "random"))
-    parser.add_argument("--starts", type=int, metavar="N", help="with --init random (default: 10)")
+    parser.add_argument("--restarts", type=int, metavar="N", help="further starts, with --init random (default: 9)")
     parser.add_argument("--route", choices=("auto", "one-pass", "passes"))
     parser.add_argument("--summary", action="store_true", help="print every coefficient, with its interval")
     add_run_options(parser)
@@ -73,7 +73,7 @@ def _settings(arguments: Arguments, *names: str) -> dict[str, Any]:
 
 
 def _bilinear(arguments: Arguments) -> None:
-    names = ("max_rank", "ridge", "ridge_grid", "folds", "errors", "init", "starts", "route")
+    names = ("max_rank", "ridge", "ridge_grid", "folds", "errors", "init", "restarts", "route")
     result = sk.bilinear(open_source(arguments), arguments.y, **_settings(arguments, *names))
     show(result, arguments)
     if arguments.summary:
